@@ -1,0 +1,1 @@
+"""The method, on real arrays: no user pytrees and no host code."""

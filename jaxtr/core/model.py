@@ -1,0 +1,131 @@
+"""The quadratic model at x, in scaled variables where the region is a ball."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtr.core import box, scaling, stopping
+from jaxtr.core.arrays import Operator, count, finite_or, length, only_if
+from jaxtr.core.method import K, Method
+from jaxtr.core.state import Iterate, Metric, Problem
+
+DENSE_LIMIT = 40  # up to this many variables, one wide product beats many narrow ones
+
+
+class Model(NamedTuple):
+    """In the variables u = s / scale. Those that cannot move have a zero gradient and product."""
+
+    product: Operator
+    gradient: Array
+    weights: Array  # the scale, or zero for a variable that cannot move
+    size: Array  # the length of the gradient
+    span: Array  # the length of x
+    metric: Metric
+    radius: Array
+    spent: Array  # products
+
+
+def is_dense(problem: Problem, method: Method, x: Array) -> bool:
+    automatic = method.safeguards and problem.preconditioner is None
+    return automatic and x.size <= DENSE_LIMIT and not problem.sharded
+
+
+def least_cost(problem: Problem, method: Method, x: Array, remeasure: Array) -> Array:
+    """The products without which no step can be found."""
+    if is_dense(problem, method, x):
+        return count(x.size)
+    return (1 if problem.box is None else 2) + scaling.PRODUCTS * count(remeasure)
+
+
+def dense_matrix(product: Operator, x: Array, wide: bool, wanted: ArrayLike = True) -> Array:
+    """The products with each unit vector, as rows. `wanted` is for `only_if`."""
+    basis = (jnp.eye(x.size, dtype=bool) & wanted).astype(x.dtype).reshape(x.size, *x.shape)
+    rows = jax.vmap(product)(basis) if wide else lax.map(product, basis)
+    return rows.reshape(x.size, -1)
+
+
+def _movable(problem: Problem, state: Iterate, metric: Metric) -> Array:
+    """The scale, with zeros for the variables that cannot move."""
+    point, weights = state.point, metric.scale
+    if problem.box is not None:
+        weights = jnp.where(box.held(problem.box, point), 0, weights)
+    if problem.rounding is not None:
+        # The others must not count on a step that a coarse dtype would round away.
+        own_step = jnp.abs(point.gradient) * weights**2
+        lost = own_step < problem.rounding[1] * jnp.abs(point.x) / 2
+        weights = jnp.where(lost & metric.current, 0, weights)
+    return weights
+
+
+def _formed(
+    problem: Problem, state: Iterate, product: Operator, afresh: Array, budget: Array
+) -> tuple[Operator, Metric]:
+    """Products by a formed matrix, whose diagonal gives the scale at every step."""
+    x = state.point.x
+    matrix = dense_matrix(product, x, problem.wide_products, budget > 0)
+    scale, current = scaling.from_matrix(matrix, state.metric.scale, afresh)
+    metric = state.metric._replace(scale=scale, current=current, due=count(1))
+    return lambda v: jnp.sum(matrix * v.reshape(1, -1), axis=1).reshape(x.shape), metric
+
+
+def _sampled(
+    state: Iterate, product: Operator, assessment: stopping.Assessment, budget: Array
+) -> tuple[Metric, Array, Array]:
+    """The metric and radius, measured again at ever longer intervals, and the products spent."""
+    due = jnp.maximum(state.metric.due, count(K["due"]))
+    routine = ~assessment.finishing & (state.nhev >= due)
+    wanted = (assessment.remeasure | routine) & (budget > scaling.PRODUCTS + 1)
+
+    def measure(_: Array, before: tuple[Metric, Array]) -> tuple[Metric, Array]:
+        metric, radius = before
+        # While CG is quick, a scale that soon goes stale does harm: only mixed units justify one.
+        costly = assessment.remeasure | (state.step.cg_steps >= K["costly"])
+        scale = scaling.from_products(product, metric.scale, jnp.where(costly, K["spread"], K["spread2"]))
+        # The last step keeps its length relative to the region.
+        stretch = length(state.step.direction / scale) / state.step.length
+        radius = jnp.where(jnp.isfinite(stretch) & (stretch > 0), radius * stretch, radius)
+        later = count(K["due2"] * state.nhev + K["due"])
+        return metric._replace(scale=scale, current=jnp.asarray(True), due=later), radius
+
+    metric, radius = only_if(wanted, measure, (state.metric._replace(due=due), state.region.radius))
+    return metric, radius, scaling.PRODUCTS * count(wanted)
+
+
+def build(
+    problem: Problem,
+    method: Method,
+    state: Iterate,
+    hessian: Operator,
+    assessment: stopping.Assessment,
+    budget: Array,
+) -> Model:
+    """The model for the next step, for at most `budget` products."""
+    x, metric, radius, spent = state.point.x, state.metric, state.region.radius, count(0)
+    first = metric.due == 0
+
+    def finite_product(v: Array) -> Array:
+        # A variable whose curvature is not finite is treated as flat; the others keep theirs.
+        return finite_or(hessian(v), 0)
+
+    product: Operator = finite_product
+    if method.safeguards:
+        scale = jnp.where(first, scaling.uniform(x, state.gradient_norm), metric.scale)
+        state = state._replace(metric=metric._replace(scale=scale))
+        if is_dense(problem, method, x):
+            product, metric = _formed(problem, state, product, first | assessment.remeasure, budget)
+            spent = count(x.size)
+        else:
+            metric, radius, spent = _sampled(state, product, assessment, budget)
+
+    weights = _movable(problem, state, metric)
+    gradient = jnp.where(weights > 0, weights * state.point.gradient, 0)
+    extent = jnp.where(weights > 0, stopping.extent(x, state.watch, problem.eps), 0)
+    size, span = length(gradient), length(extent / metric.scale)
+    if method.safeguards:
+        # A radius that collapsed in the wrong metric starts again.
+        radius = jnp.where(assessment.remeasure, jnp.maximum(size, radius), radius)
+        radius = jnp.where(first, jnp.where(size > 0, K["r0"] * size, 1 / jnp.min(metric.scale)), radius)
+    return Model(lambda v: weights * product(weights * v), gradient, weights, size, span, metric, radius, spent)

@@ -1,0 +1,143 @@
+"""Step 2 of Algorithm 2.2: the trial step from either subproblem, or the saddle probe."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtr.core import band, box, cg, probe
+from jaxtr.core.arrays import Operator, count, divide, finite_or, length, select
+from jaxtr.core.method import K, Limits, Method
+from jaxtr.core.model import Model, is_dense
+from jaxtr.core.state import Box, Iterate, Problem, Step
+
+KAPPA = 0.01  # the paper's CG tolerance and stagnation threshold
+
+
+class Proposal(NamedTuple):
+    step: Step
+    saddle: Array  # the probe found negative curvature
+    banded: Array
+    spent: Array  # products, the model's included
+
+
+class _Rules(NamedTuple):
+    """When CG stops; see `cg.truncated_cg`."""
+
+    tolerance: ArrayLike
+    max_steps: ArrayLike
+    fence: ArrayLike  # in Newton mode
+    stagnation: Array | None
+    noise: Array | None
+
+
+def _paper_rules(state: Iterate, probing: Array) -> _Rules:
+    tolerance = jnp.minimum(KAPPA, jnp.sqrt(state.gradient_norm))
+    stagnation = jnp.where(state.region.newton & ~probing, KAPPA, -jnp.ones_like(tolerance))
+    return _Rules(tolerance, state.point.x.size, jnp.inf, stagnation, None)
+
+
+def _default_rules(
+    problem: Problem, limits: Limits, state: Iterate, model: Model, probing: Array, dense: bool
+) -> _Rules:
+    norm_now = state.gradient_norm
+    tolerance = jnp.clip((norm_now / state.watch.first_norm) ** K["pow"], K["eta_min"], K["eta"])
+    if limits.gtol is not None:
+        tolerance = jnp.maximum(tolerance, jnp.minimum(K["gt"] * limits.gtol / norm_now, 0.5))
+    if dense:
+        tolerance = jnp.minimum(tolerance, K["eta_dense"])
+    noise = jnp.where(probing, 0, min(8 * problem.eps, 0.01) * model.span)
+    return _Rules(tolerance, count(K["cgmax"] * model.gradient.size), K["fence"] * model.radius, None, noise)
+
+
+def _scaled_preconditioner(problem: Problem, x: Array, weights: Array) -> Operator | None:
+    apply = problem.preconditioner
+    return apply and (lambda r: divide(apply(x, divide(r, weights)), weights))
+
+
+def _may_be_banded(problem: Problem, method: Method, x: Array) -> bool:
+    plain = problem.preconditioner is None and problem.box is None and not problem.sharded
+    return method.safeguards and plain and x.size in band.SIZES
+
+
+def propose(
+    problem: Problem,
+    method: Method,
+    limits: Limits,
+    state: Iterate,
+    model: Model,
+    probing: Array,
+    budget: Array,
+) -> Proposal:
+    """The trial step, for at most `budget` products in all. A budget of zero spends nothing."""
+    x, scale, size = state.point.x, model.metric.scale, model.size
+    dense = is_dense(problem, method, x)
+    if method.safeguards:
+        rules = _default_rules(problem, limits, state, model, probing, dense)
+    else:
+        rules = _paper_rules(state, probing)
+    max_steps = jnp.asarray(rules.max_steps, jnp.int32)
+    if limits.max_cg_steps is not None:
+        max_steps = jnp.minimum(max_steps, limits.max_cg_steps)
+    # Products with a formed matrix cost the objective nothing.
+    spent, left = model.spent, count(budget > 0) * 2**30 if dense else budget - model.spent
+
+    lead, banded = None, jnp.asarray(False)
+    if _may_be_banded(problem, method, x):
+        costly = state.metric.banded | (state.step.cg_steps >= K["band"])
+        wanted = costly & ~probing & (jnp.minimum(left, max_steps) > band.PRODUCTS)
+        banded, direction, cost = band.newton_direction(model.product, model.gradient, wanted)
+        lead, spent, left = (banded, direction), spent + cost, left - cost
+    max_steps = jnp.where(probing, max(method.probe_steps, 2 * x.size * dense), max_steps)
+    fence = jnp.where(state.region.newton, rules.fence, model.radius)
+    room = problem.box and Box(*((side - x) / scale for side in problem.box))
+
+    def solve(free: Array | None, gradient: Array, used: ArrayLike, most: Array) -> cg.Solution:
+        weights, product, tolerance = model.weights, model.product, rules.tolerance
+        if free is not None:
+            weights, tolerance = jnp.where(free, weights, 0), tolerance * size / length(gradient)
+
+            def product(v: Array) -> Array:
+                return jnp.where(free, model.product(v), 0)
+
+        solution = cg.truncated_cg(
+            product,
+            jnp.where(probing, probe.start(model), gradient),
+            radius=jnp.maximum(model.radius - used, 0),
+            fence=jnp.where(probing, jnp.inf, jnp.maximum(fence - used, 0)),
+            tolerance=jnp.where(probing, probe.tolerance(x.size), tolerance),
+            max_steps=jnp.minimum(max_steps, most),
+            stagnation=rules.stagnation,
+            noise=rules.noise,
+            preconditioner=_scaled_preconditioner(problem, x, weights),
+            lead=lead,
+        )
+        if not method.probe_steps:
+            return solution
+        return select(probing, probe.escape(model, solution, state.point.fun, room), solution)
+
+    if room is None:
+        solution = solve(None, model.gradient, 0, left)
+    else:
+        solution = box.solve_on_faces(solve, model.product, model.gradient, room, left, probing)
+
+    u, value = finite_or(solution.step, 0), solution.model
+    direction = scale * u
+    if room is not None:
+        # Overshoot a little, so that rounding cannot leave a variable just short of its bound.
+        arrives = (u <= room.lower) | (u >= room.upper)
+        direction = jnp.where(arrives, direction * (1 + 8 * jnp.finfo(u.dtype).eps), direction)
+    step = Step(
+        direction=direction,
+        length=solution.length,
+        model=value,
+        outcome=solution.outcome,
+        cg_steps=solution.steps,
+        escape=probing,
+        cauchy=jnp.where(size > 0, size * (size / solution.stiffness), 0),
+        energy=finite_or(solution.stiffness * model.span**2, 0),
+    )
+    saddle = probe.found(solution, problem.eps) & (value < 0)
+    banded &= solution.steps <= 3  # or else it did not pay
+    return Proposal(step, saddle, banded, spent if dense else spent + solution.steps)

@@ -1,0 +1,112 @@
+"""`minimize`: one solve, from start to end."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtr import engine
+from jaxtr import progress as host
+from jaxtr.core.method import Method
+from jaxtr.core.state import Iterate
+from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.objective import gather
+from jaxtr.problem.options import limits_from, options_from
+from jaxtr.problem.parameters import as_floats, lay_out
+from jaxtr.problem.trees import is_traced
+from jaxtr.result import Result
+from jaxtr.solver import State, state_of
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "default",
+    gtol: Any = None,
+    maxiter: Any = None,
+    maxhev: Any = None,
+    bounds: Bounds | None = None,
+    has_aux: bool = False,
+    derivatives: str = "auto",
+    hessp: Callable[..., Any] | None = None,
+    preconditioner: Callable[..., Any] | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    callback: Callable[[State], Any] | None = None,
+) -> Result:
+    """Find a local minimiser of a JAX function.
+
+    The solve is compiled on the first call. Another call with the same `fun`, and new values of
+    `x0`, `args`, `bounds`, `gtol` or the limits, compiles nothing. As with `jax.jit`, globals that
+    `fun` reads are captured at the first call, so pass data that changes through `args`.
+
+    It works under `jit`, `vmap` and `scan`, and `x`, `fun` and `aux` can be differentiated with
+    respect to `args`, `bounds` and values that `fun` closes over.
+
+    Args:
+        fun: `(x, *args) -> scalar`.
+        x0: The start: any pytree. In plain dicts, lists and tuples every number moves, and a list
+            or tuple of scalars is one array. Inside a module, only floating and complex arrays do.
+        args: A tuple of further arguments, or a single one. Arrays and floats are traced;
+            integers, strings and functions are static.
+        method: `"default"`, `"paper"`, `"steihaug"`, or a `Method`.
+        gtol: Stop when the gradient's Euclidean norm is at most this. `None` solves as accurately
+            as the dtype allows, whatever the units; for the paper's two methods it means 1e-6.
+        maxiter: The most iterations. `None` is 10,000, or 1,000 for the paper's two methods.
+        maxhev: The most Hessian-vector products. `None` sets no limit.
+        bounds: A `Bounds`. The objective is never evaluated outside them.
+        has_aux: `fun` returns `(value, aux)`.
+        derivatives: `"auto"`, `"forward-over-reverse"`, `"reverse-over-reverse"`, `"forward"` or
+            `"differences"`.
+        hessp: `(x, v, *args) -> Hv`, in place of automatic products.
+        preconditioner: `(x, v, *args) -> approximately inv(H) v`; symmetric positive definite.
+        history: How many iterations to record in `result.history`; `True` is 1,000.
+        progress: Show a progress bar. Not under a JAX transformation.
+        callback: Called with the state after each iteration. It ends the solve by returning `True`
+            or raising `StopIteration`. Not under a JAX transformation.
+
+    Returns:
+        A `Result`. Numerical trouble is reported in its `status`, and never raised.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> def rosenbrock(x, a):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
+        >>> result = jaxtr.minimize(rosenbrock, [-1.2, 1], args=(2.0,))
+        >>> [round(float(value), 3) for value in result.x]
+        [2.0, 4.0]
+
+    References:
+        M. Tang and Y. Yuan, "Using truncated conjugate gradient method in trust-region method with
+        two subproblems and backtracking line search", Computational & Applied Mathematics, 2010.
+    """
+    options = options_from(method, has_aux, derivatives, history)
+    limits = limits_from(options.method, gtol, maxiter, maxhev)
+    host.check_callback(callback)
+    layout, moving = lay_out(as_floats(x0))
+    inputs = gather(layout, fun, args, bounds, hessp, preconditioner)
+    objective, iterate = engine.start(inputs, moving, options)
+    theta = objective, inputs
+    if is_traced((theta, limits, iterate.point.x)):
+        host.refuse_when_traced(progress, callback)
+        return engine.run_to_end(theta, limits, iterate, options.method)
+
+    def run(iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, Any]:
+        return engine.run_slice(theta, limits, iterate, work, options.method)
+
+    def consult(iterate: Iterate) -> bool:
+        state = state_of(iterate, layout, objective.aux_skeleton)
+        return callback is not None and int(iterate.nit) > 0 and host.asks_to_stop(callback, state)
+
+    with host.bar(progress, None, "it") as display:
+        watchers: list[Any] = [lambda now: host.show_iterate(display, now)] if progress else []
+        if callback is None:
+            work = host.first_slice(objective.output.program)
+            iterate, result, stopped = host.drive(run, iterate, work, watchers)
+        else:
+            iterate, result, stopped = host.drive(run, iterate, None, [*watchers, consult])
+    if stopped is None:
+        return result
+    return engine.result(iterate._replace(status=np.int32(stopped)), layout, objective.aux_skeleton)

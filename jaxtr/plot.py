@@ -1,0 +1,133 @@
+"""Pictures of a solve that was run with `history=True`. They need matplotlib, the `plot` extra."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxtr.core import history as _kinds
+from jaxtr.core.state import History as _History
+from jaxtr.problem.objective import split_args as _split_args
+from jaxtr.problem.parameters import lay_out as _lay_out
+from jaxtr.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["history", "path"]
+
+_MARKS = {
+    _kinds.NEWTON: {"label": "Newton", "marker": "o", "color": "#0072b2"},
+    _kinds.REGION: {"label": "region", "marker": "s", "color": "#009e73"},
+    _kinds.BACKTRACKED: {"label": "backtracked", "marker": "v", "color": "#e69f00"},
+    _kinds.REJECTED: {"label": "rejected", "marker": "x", "color": "#d55e00"},
+    _kinds.ESCAPE: {"label": "saddle escape", "marker": "*", "color": "#cc79a7"},
+}
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("`jaxtr.plot` needs matplotlib: `pip install matplotlib`.") from error
+    return pyplot
+
+
+def _rows(result: Result) -> tuple[_History, bool]:
+    """The recorded iterations, and whether they are all of them."""
+    if result.history is None:
+        raise ValueError("This result has no history: solve with `history=True`.")
+    if np.ndim(result.status):
+        raise ValueError("Plot one member of a batch, such as `runs.best()`.")
+    rows = jax.tree.map(lambda column: np.asarray(column)[: int(result.nit)], result.history)
+    return rows, len(rows.fun) == int(result.nit)
+
+
+def _mark(axes: "Axes", kinds: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    for kind, style in _MARKS.items():
+        if (chosen := np.flatnonzero(kinds == kind)).size:
+            axes.plot(x[chosen], y[chosen], linestyle="", markersize=5, zorder=3, **style)
+
+
+def history(result: Result) -> "Figure":
+    """Draw f, the gradient's norm and the radius by iteration, marking each kind of step.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> figure = jaxtr.plot.history(jaxtr.minimize(jnp.cosh, 3.0, history=True))
+        >>> [axes.get_ylabel() for axes in figure.axes]
+        ['f', '‖g‖', 'radius']
+    """
+    rows, whole = _rows(result)
+    figure, panels = _pyplot().subplots(3, sharex=True, figsize=(7, 6), layout="constrained")
+    series = {
+        "f": np.append(rows.fun, [result.fun] * whole),
+        "‖g‖": np.append(rows.gradient_norm, [result._gradient_norm] * whole),
+        "radius": rows.radius,
+    }
+    for axes, (name, values) in zip(panels, series.items(), strict=True):
+        axes.plot(values, color="0.6", linewidth=1)
+        _mark(axes, rows.kind, np.arange(len(values)), values)
+        axes.set_ylabel(name)
+        if np.all(values >= 0) and np.any(values > 0):
+            axes.set_yscale("log", nonpositive="mask")
+    panels[-1].set_xlabel("iteration")
+    panels[-1].xaxis.get_major_locator().set_params(integer=True)
+    if len(rows.kind):
+        panels[0].legend()
+    return figure
+
+
+def path(result: Result, fun: Callable[..., Any], args: Any = (), *, axes: "Axes | None" = None) -> "Figure":
+    """For two variables, draw the path over the contours of f, with the region of each region step.
+
+    Args:
+        result: A solve with a history.
+        fun: Its objective.
+        args: Its further arguments.
+        axes: Where to draw. Limits already set on them are kept.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> fun = lambda x: jnp.cosh(x[0]) + (x[1] - x[0]) ** 2
+        >>> figure = jaxtr.plot.path(jaxtr.minimize(fun, [2, -1], history=True), fun)
+        >>> figure.axes[0].get_xlabel()
+        'x[0]'
+    """
+    rows, whole = _rows(result)
+    layout, moving = _lay_out(result.x)
+    if layout.flat.size != 2 or rows.x is None or rows.scale is None:
+        raise ValueError(f"A path needs two variables, not {layout.flat.size}: use `plot.history`.")
+    end = np.ravel(layout.flatten(moving))
+    points = np.vstack([rows.x.reshape(-1, 2), *[end] * whole])
+    pyplot = _pyplot()
+    axes = axes or pyplot.subplots(figsize=(6, 5), layout="constrained")[1]
+    if axes.get_autoscale_on():
+        low, high = points.min(axis=0), points.max(axis=0)
+        margin = 0.25 * np.where(high > low, high - low, 1 + np.abs(high))
+        axes.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
+
+    def value(point: jax.Array) -> jax.Array:
+        output = fun(layout.tree(point.reshape(layout.flat.shape)), *_split_args(args).tree)
+        return output[0] if isinstance(output, tuple | list) else output
+
+    grid = np.meshgrid(np.linspace(*axes.get_xlim(), 150), np.linspace(*axes.get_ylim(), 150))
+    flat = np.stack(grid, axis=-1).reshape(-1, 2).astype(layout.dtype)
+    values = np.ma.masked_invalid(np.reshape(jax.lax.map(value, flat), grid[0].shape))
+    # Levels at quantiles show a narrow valley as well as a wide bowl.
+    levels = np.unique(np.quantile(values.compressed(), np.linspace(0.07, 0.99, 14) ** 2))
+    axes.contour(*grid, values, levels=levels, colors="0.8", linewidths=0.7)
+
+    angles = np.linspace(0, 2 * np.pi, 100)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    for k in np.flatnonzero(rows.kind == _kinds.REGION):
+        outline = points[k] + rows.radius[k] * rows.scale[k].reshape(2) * circle
+        axes.plot(*outline.T, color=_MARKS[_kinds.REGION]["color"], linewidth=0.7, alpha=0.5)
+    axes.plot(*points.T, color="0.3", linewidth=1)
+    _mark(axes, rows.kind, *points.T)
+    axes.plot(*end, "k+", markersize=12, label="end", zorder=4)
+    axes.set(xlabel="x[0]", ylabel="x[1]")
+    axes.legend(fontsize="small")
+    return axes.figure  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""Turns the objective and parameters that a user has into the flat problem of the core."""

@@ -1,0 +1,113 @@
+"""The user's bounds, to a box around the flat parameters."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr.core.state import Box
+from jaxtr.problem.parameters import Layout, is_complex
+from jaxtr.problem.trees import Split, is_data, is_traced, split
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """The box `lower <= x <= upper`.
+
+    Each side is `None`, a scalar, or a pytree prefix of the parameters whose leaves broadcast to
+    theirs. `None` or an infinity leaves a variable open on that side; equal bounds fix it.
+
+    Example:
+        >>> import jaxtr
+        >>> fun = lambda p: (p["rate"] + 1) ** 2 + (p["level"] - 2) ** 2
+        >>> bounds = jaxtr.Bounds(lower={"rate": 0, "level": None})
+        >>> x = jaxtr.minimize(fun, {"rate": 1.0, "level": 1.0}, bounds=bounds).x
+        >>> float(x["rate"]), round(float(x["level"]), 4)
+        (0.0, 2.0)
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+
+def split_bounds(bounds: Bounds | None) -> Split | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Bounds):
+        raise TypeError(
+            f"`bounds` must be `jaxtr.Bounds(lower, upper)`, not a {type(bounds).__name__}. Bare "
+            "pairs are refused because they are ambiguous for two variables."
+        )
+    return split(jax.tree.map(lambda b: float(b) if type(b) is int else b, bounds), is_data)
+
+
+def _spread(bound: Any, node: Any, open_end: float) -> list[Any]:
+    """The bound for each leaf under a node of the parameters."""
+    structure = jax.tree.structure(node)
+    if bound is None or jax.tree_util.all_leaves([bound]):
+        return [bound] * structure.num_leaves
+    if jax.tree_util.all_leaves([node]) and isinstance(bound, list | tuple):
+        row = jax.tree.map(lambda b: open_end if b is None else b, bound, is_leaf=lambda b: b is None)
+        xp = jnp if is_traced(row) else np
+        return [xp.asarray(jax.tree.map(lambda b: xp.asarray(b, float), row))]
+    bounds, outline = jax.tree.flatten(bound, is_leaf=lambda child: child is not bound)
+    nodes, expected = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+    sequences = isinstance(bound, list | tuple) and isinstance(node, list | tuple)
+    if outline != expected and not (sequences and len(bounds) == len(nodes)):
+        raise ValueError(
+            f"A bound has the structure {outline} where the parameters have {expected}. Each side "
+            "must be None, a scalar, or a pytree prefix of the parameters."
+        )
+    return [b for pair in zip(bounds, nodes, strict=True) for b in _spread(*pair, open_end)]
+
+
+def _side(bound: Any, layout: Layout, open_end: float) -> list[Any]:
+    """One side of the box, with an entry for each leaf that moves."""
+    treedef = layout.skeleton.treedef
+    outline = treedef.unflatten([0] * treedef.num_leaves)
+    entries = layout.pick(treedef.unflatten(_spread(bound, outline, open_end)))
+    for entry, shape, dtype in zip(entries, layout.shapes, layout.dtypes, strict=True):
+        if entry is not None and is_complex(dtype):
+            raise TypeError("Complex parameters have no order to bound: give None for that leaf.")
+        sizes = np.shape(entry)[::-1]
+        if len(sizes) > len(shape) or any(
+            a not in (1, b) for a, b in zip(sizes, shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"A bound of shape {np.shape(entry)} does not broadcast to its parameter, of "
+                f"shape {shape}. Give a scalar, or one bound for each element."
+            )
+    return [open_end if entry is None else entry for entry in entries]
+
+
+def check_order(bounds: Split | None, layout: Layout) -> None:
+    """Refuse an empty box. Traced bounds cannot be read here; they get a status instead."""
+    if bounds is None:
+        return
+    lowers, uppers = _side(bounds.tree.lower, layout, -np.inf), _side(bounds.tree.upper, layout, np.inf)
+    for lower, upper in zip(lowers, uppers, strict=True):
+        if not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
+            raise ValueError(
+                f"The box is empty: lower = {lower} must be at most upper = {upper}, and neither "
+                "may be NaN. The order is `Bounds(lower, upper)`; None leaves a side open."
+            )
+
+
+def to_box(bounds: Split | None, layout: Layout) -> Box | None:
+    if bounds is None:
+        return None
+
+    def flat(bound: Any, open_end: float) -> Array:
+        sides = zip(_side(bound, layout, open_end), layout.shapes, layout.dtypes, strict=True)
+        return layout.flatten(
+            [
+                jnp.full(shape, complex(b, b) if is_complex(dtype) else b, dtype)
+                for b, shape, dtype in sides
+            ]
+        )
+
+    return Box(flat(bounds.tree.lower, -np.inf), flat(bounds.tree.upper, np.inf))

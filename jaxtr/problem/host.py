@@ -1,0 +1,114 @@
+"""An objective and derivatives that run in NumPy, as functions that JAX can call.
+
+The functions are found through a number in `args`, so one compiled solve serves all of them.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_active: dict[int, "HostObjective"] = {}
+_tickets = itertools.count()
+
+
+class HostObjective:
+    """SciPy's `fun`, `jac`, `hess` and `hessp`, any of the last three possibly None."""
+
+    def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...]) -> None:
+        self._fun, self._jac, self._hess, self._hessp, self._args = fun, jac, hess, hessp, args
+        self._matrix: tuple[bytes, Any] = (b"", None)
+        self.error: BaseException | None = None
+
+    def value_and_gradient(self, x: np.ndarray) -> np.ndarray:
+        value = np.asarray(self._fun(x.copy(), *self._args))
+        if value.size != 1:
+            raise ValueError(f"`fun` must return a scalar, but returned shape {value.shape}.")
+        return np.append(value, _vector("jac", self._jac(x.copy(), *self._args), x))
+
+    def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        if self._hess is None:
+            return _vector("hessp", self._hessp(x, v, *self._args), x)
+        if self._matrix[0] != x.tobytes():
+            matrix = self._hess(x.copy(), *self._args)
+            self._matrix = x.tobytes(), matrix if np.ndim(matrix) == 2 else np.atleast_2d(matrix)
+        return _vector("hess", self._matrix[1] @ v, x)
+
+    @contextlib.contextmanager
+    def ticket(self) -> Iterator[np.ndarray]:
+        """The number that reaches these functions. An error in one is raised on leaving."""
+        number = next(_tickets) % 2**31
+        _active[number] = self
+        try:
+            yield np.asarray(number, np.int32)
+        finally:
+            del _active[number]
+        if self.error is not None:
+            raise self.error
+
+
+def _vector(name: str, output: Any, x: np.ndarray) -> np.ndarray:
+    vector = np.asarray(output, np.float64).ravel()
+    if vector.shape != x.shape:
+        raise ValueError(f"`{name}` gave shape {np.shape(output)}, for x of shape {x.shape}.")
+    return vector
+
+
+def _on_host(name: str, size: int, ticket: Any, *words: Any) -> np.ndarray:
+    output = np.full(size, np.nan)
+    objective = _active.get(int(np.asarray(ticket)))
+    if objective is not None and objective.error is None:
+        try:
+            with jax.enable_x64(True):
+                output = getattr(objective, name)(*(np.array(w).view(np.float64).ravel() for w in words))
+        except BaseException as error:
+            # XLA would bury it in an error of its own. NaN ends the solve; it is raised after.
+            objective.error = error
+    return np.ascontiguousarray(output, np.float64).view(np.uint32).reshape(size, 2)
+
+
+def _call(name: str, size: int, ticket: Array, *vectors: Array) -> Array:
+    # A callback may run on a thread where x64 is off, so float64 crosses as pairs of words.
+    words = [lax.bitcast_convert_type(vector, jnp.uint32) for vector in vectors]
+    shape = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
+    output = jax.pure_callback(functools.partial(_on_host, name, size), shape, ticket, *words)
+    return lax.bitcast_convert_type(output, jnp.float64)
+
+
+def _forward(x: Array, ticket: Array) -> tuple[Array, Array]:
+    output = _call("value_and_gradient", x.size + 1, ticket, x)
+    return output[0], output[1:]
+
+
+@jax.custom_vjp
+def _value(x: Array, ticket: Array) -> Array:
+    return _forward(x, ticket)[0]
+
+
+_value.defvjp(_forward, lambda gradient, weight: (weight * gradient, None))
+
+
+def value(x: Array, ticket: Array, *_: Any) -> Array:
+    return _value(x, ticket)
+
+
+def product(x: Array, v: Array, ticket: Array, *_: Any) -> Array:
+    return _call("product", x.size, ticket, x, v)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Ticketed:
+    """A JAX objective that passes over the ticket, which only products from the host need."""
+
+    fun: Callable[..., Any]
+
+    def __call__(self, x: Array, _: Array, *args: Any) -> Any:
+        return self.fun(x, *args)

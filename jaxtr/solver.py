@@ -1,0 +1,151 @@
+"""`Solver`: the iteration as a state pytree, a step at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtr import engine
+from jaxtr.core.arrays import count
+from jaxtr.core.method import Limits, Method
+from jaxtr.core.state import FORMAT_VERSION, Iterate
+from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.objective import Inputs, gather, stage
+from jaxtr.problem.options import Options, limits_from, options_from
+from jaxtr.problem.parameters import Layout, as_floats, lay_out
+from jaxtr.problem.trees import Skeleton
+from jaxtr.result import Result
+
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """A solve in progress: a pytree of arrays, which can be scanned, mapped and checkpointed.
+
+    `Solver` makes it, and `minimize` passes it to a callback.
+
+    Example:
+        >>> import jaxtr
+        >>> state = jaxtr.Solver(lambda x: x**2).init(3.0)
+        >>> float(state.x), float(state.fun), int(state.nit), bool(state.done)
+        (3.0, 9.0, 0, False)
+    """
+
+    version: Array
+    iterate: Iterate
+    layout: Layout
+    aux: Skeleton = dataclasses.field(metadata={"static": True})
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended."""
+        return ~self.iterate.running
+
+    @property
+    def x(self) -> Any:
+        """The current point."""
+        convert = self.layout.unflatten
+        for _ in range(self.iterate.nit.ndim):
+            convert = jax.vmap(convert)
+        return self.layout.skeleton.fill(self.layout.arrays(convert(self.iterate.point.x)))
+
+    @property
+    def fun(self) -> Array:
+        """The value at `x`."""
+        return self.iterate.point.fun
+
+    @property
+    def gradient_norm(self) -> Array:
+        """The Euclidean norm of the gradient at `x`, projected if there are bounds."""
+        return self.iterate.gradient_norm
+
+    @property
+    def radius(self) -> Array:
+        """The radius of the region, in its own metric."""
+        return self.iterate.region.radius
+
+    @property
+    def status(self) -> Array:
+        """A `Status` code."""
+        return self.iterate.status
+
+    @property
+    def nit(self) -> Array:
+        """Iterations so far."""
+        return self.iterate.nit
+
+
+def state_of(iterate: Iterate, layout: Layout, aux: Skeleton) -> State:
+    return State(count(FORMAT_VERSION), iterate, layout, aux)
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _step(inputs: Inputs, limits: Limits, iterate: Iterate, options: Options) -> Iterate:
+    objective = stage(iterate.point.x, inputs, options)
+    return engine.run((objective, inputs), limits, iterate, options.method, work=np.int32(1))
+
+
+class Solver:
+    """The iteration of `minimize`, for a loop of your own.
+
+    It takes the keywords of `minimize`, less `progress` and `callback`, and follows the same
+    iterates. Pass the same `args` throughout; for an objective that changes, use `trust_region`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> solver = jaxtr.Solver(lambda x, target: jnp.cosh(x - target))
+        >>> state = solver.init(0.0, 2.0)
+        >>> while not state.done:
+        ...     state = solver.step(state, 2.0)
+        >>> round(float(solver.result(state).x), 4)
+        2.0
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        *,
+        method: str | Method = "default",
+        gtol: Any = None,
+        maxiter: Any = None,
+        maxhev: Any = None,
+        bounds: Bounds | None = None,
+        has_aux: bool = False,
+        derivatives: str = "auto",
+        hessp: Callable[..., Any] | None = None,
+        preconditioner: Callable[..., Any] | None = None,
+        history: bool | int = False,
+    ) -> None:
+        self._options = options_from(method, has_aux, derivatives, history)
+        self._limits = limits_from(self._options.method, gtol, maxiter, maxhev)
+        self._gather = functools.partial(
+            gather, fun=fun, bounds=bounds, hessp=hessp, preconditioner=preconditioner
+        )
+
+    def init(self, x0: Any, *args: Any) -> State:
+        """Evaluate the objective at `x0`, and find the first trial step."""
+        layout, moving = lay_out(as_floats(x0))
+        inputs = self._gather(layout, args=args)
+        objective, iterate = engine.start(inputs, moving, self._options)
+        iterate = _step(inputs, self._limits, iterate, self._options)
+        return state_of(iterate, layout, objective.aux_skeleton)
+
+    def step(self, state: State, *args: Any) -> State:
+        """Take one iteration. A finished state stays as it is."""
+        if not isinstance(state, State):
+            raise TypeError("The call is `solver.step(state, *args)`, with a state from `init`.")
+        if state.iterate.nit.ndim:
+            raise ValueError("This state is a batch: step it with `jax.vmap(solver.step)`.")
+        check_version(state.version)
+        inputs = self._gather(state.layout, args=args)
+        iterate = _step(inputs, self._limits, state.iterate, self._options)
+        return dataclasses.replace(state, iterate=iterate)
+
+    def result(self, state: State) -> Result:
+        """The result so far: until the state is done, the best point seen."""
+        return engine.result(state.iterate, state.layout, state.aux)
