@@ -76,9 +76,19 @@ def minimize_batch(
     host.check_callback(callback)
     if isinstance(in_axes, list):
         in_axes = tuple(in_axes)
-    parts = split(as_floats(x0)), split_functions(fun, hessp, preconditioner), split_args(args), split_bounds(bounds)
-    names, prefixes = ("x0_axis", "", "in_axes", "bounds_axis"), (x0_axis, None, in_axes, bounds_axis)
-    given = batched(parts, [a for entry in zip(names, prefixes, parts, strict=True) for a in axes_of(*entry)])
+    parts = (
+        split(as_floats(x0)),
+        split_functions(fun, hessp, preconditioner),
+        split_args(args),
+        split_bounds(bounds),
+    )
+    names, prefixes = (
+        ("x0_axis", "", "in_axes", "bounds_axis"),
+        (x0_axis, None, in_axes, bounds_axis),
+    )
+    given = batched(
+        parts, [a for entry in zip(names, prefixes, parts, strict=True) for a in axes_of(*entry)]
+    )
 
     if mesh is not None:
         if not isinstance(mesh, Mesh):
@@ -105,7 +115,7 @@ def minimize_batch(
         watchers: list[Any] = [lambda queue: host.show_queue(display, queue)] if progress else []
         if callback is not None:
             watchers.append(lambda now: host.asks_to_stop(callback, results(now, Status.RUNNING)))
-        passes = host.first_slice(objective.output.program, 10 * batch_engine.width(theta, options))
         queue = batch_engine.start(theta, starts, limits, options)
+        passes = host.first_slice(objective.output.program, 10 * len(queue.members))
         queue, _, stopped = host.drive(run, queue, passes, watchers)
     return results(queue, stopped or Status.RUNNING)

@@ -19,11 +19,11 @@ from jaxtr.problem.batching import Batched
 from jaxtr.problem.objective import Inputs, stage
 from jaxtr.problem.options import Options, in_dtype
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
-from jaxtr.result import Outcome, Result, outcome_of, result_of
+from jaxtr.result import Outcome, Result, outcome_of
 
 # (The most lanes, the array elements that they may hold together.) On a CPU they should stay in
 # cache. The figures for accelerators are a guess: none has been run.
-CPU_LANES, ACCELERATOR_LANES = (128, 2**24), (16384, 2**28)
+CPU_LANES, ACCELERATOR_LANES = (512, 2**20), (16384, 2**28)
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -43,13 +43,13 @@ def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
     return Batched((objective, inputs.tree), shared + mapped), starts
 
 
-def width(theta: Batched, options: Options) -> int:
+def width(theta: Batched, size: int, options: Options) -> int:
     """How many members to work on at once."""
     objective, inputs = theta.tree
     n = inputs.layout.flat.size
     each = (objective.output.program.elements + 20 * n) * (n if n <= model.DENSE_LIMIT else 1)
     most, room = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
-    return max(1, min(theta.size, most, room // (each + 8 * options.history)))
+    return max(1, min(size, most, room // (each + 8 * options.history)))
 
 
 def _jobs(theta: Batched, starts: Array, limits: Limits, options: Options) -> lanes.Jobs:
@@ -63,7 +63,7 @@ def _jobs(theta: Batched, starts: Array, limits: Limits, options: Options) -> la
         return iteration.advance(member[0].problem(member[1]), options.method, limits, state)
 
     return lanes.Jobs(
-        theta.size, begin, lambda members, now: theta.take(members).vmap(advance, now), outcome_of
+        len(starts), begin, lambda members, now: theta.take(members).vmap(advance, now), outcome_of
     )
 
 
@@ -73,12 +73,18 @@ def _results(theta: Batched, outcomes: Outcome) -> Result:
 
 @functools.partial(jax.jit, static_argnames="options")
 def start(theta: Batched, starts: Array, limits: Limits, options: Options) -> lanes.Queue:
-    return lanes.fill(_jobs(theta, starts, limits, options), width(theta, options))
+    jobs = _jobs(theta, starts, limits, options)
+    return lanes.fill(jobs, width(theta, jobs.size, options))
 
 
 @functools.partial(jax.jit, static_argnames="options")
 def run_slice(
-    theta: Batched, starts: Array, limits: Limits, queue: lanes.Queue, passes: Array, options: Options
+    theta: Batched,
+    starts: Array,
+    limits: Limits,
+    queue: lanes.Queue,
+    passes: Array,
+    options: Options,
 ) -> tuple[lanes.Queue, None, Array]:
     queue = lanes.run(_jobs(theta, starts, limits, options), queue, passes)
     return queue, None, ~lanes.is_busy(queue)
@@ -86,7 +92,12 @@ def run_slice(
 
 @functools.partial(jax.jit, static_argnames="options")
 def results_so_far(
-    theta: Batched, starts: Array, limits: Limits, queue: lanes.Queue, reason: Array, options: Options
+    theta: Batched,
+    starts: Array,
+    limits: Limits,
+    queue: lanes.Queue,
+    reason: Array,
+    options: Options,
 ) -> Result:
     """Unfinished members get their best point, and the reason as their status."""
     outcomes = lanes.store(_jobs(theta, starts, limits, options), queue, queue.lanes.running)
@@ -104,7 +115,7 @@ def _tangents(theta: Batched, varied: implicit.Tangents, outcomes: Outcome) -> P
 def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) -> Result:
     def solve(theta: Batched, rest: tuple[Array, Limits]) -> Outcome:
         jobs = _jobs(theta, *rest, options)
-        return lanes.run(jobs, lanes.fill(jobs, width(theta, options))).outcomes
+        return lanes.run(jobs, lanes.fill(jobs, width(theta, jobs.size, options))).outcomes
 
     return _results(theta, implicit.differentiable(solve, _tangents)(theta, (starts, limits)))
 

@@ -55,7 +55,9 @@ def run_to_end(theta: implicit.Theta, limits: Limits, iterate: Iterate, method: 
     def solve(theta: implicit.Theta, rest: tuple[Limits, Iterate]) -> Outcome:
         return outcome_of(run(theta, *rest, method))
 
-    return result_for(theta, implicit.differentiable(solve, implicit.tangent)(theta, (limits, iterate)))
+    return result_for(
+        theta, implicit.differentiable(solve, implicit.tangent)(theta, (limits, iterate))
+    )
 
 
 @functools.partial(jax.jit, static_argnames="aux")

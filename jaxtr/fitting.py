@@ -82,7 +82,9 @@ def _least_squares(
     return scale, values, vectors.T, jnp.where(freedom > 0, dot(r, r) / freedom, jnp.nan)
 
 
-def _likelihood(objective: Objective, x: Array, inputs: Inputs, free: Array) -> tuple[Array, Array, Array]:
+def _likelihood(
+    objective: Objective, x: Array, inputs: Inputs, free: Array
+) -> tuple[Array, Array, Array]:
     """The scale that gives H a unit diagonal, then the eigenvalues and vectors of H scaled."""
     hessian = dense_matrix(objective.hessian(x, inputs), x, wide=False)
     hessian = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(x.size, dtype=x.dtype))
@@ -91,7 +93,9 @@ def _likelihood(objective: Objective, x: Array, inputs: Inputs, free: Array) -> 
 
 
 @functools.partial(jax.jit, static_argnames=("options", "absolute"))
-def _covariance(inputs: Inputs, moving: list[Array], options: Options, absolute: bool) -> Covariance:
+def _covariance(
+    inputs: Inputs, moving: list[Array], options: Options, absolute: bool
+) -> Covariance:
     layout = inputs.layout
     x = layout.flatten(moving)
     objective, inside = stage(x, inputs, options), to_box(inputs.bounds, layout)
@@ -115,7 +119,9 @@ def _covariance(inputs: Inputs, moving: list[Array], options: Options, absolute:
     newton = jnp.matmul(inverse, gradient, precision="highest")
     # An exact fit has errors as small as its rounding, so there the step is set against x.
     rounding = objective.eps(layout) ** 0.5 * norm(divide(x.ravel(), scale))
-    stationary = (dot(gradient, newton) <= NEAR**2 * variance) | (norm(divide(newton, scale)) <= rounding)
+    stationary = (dot(gradient, newton) <= NEAR**2 * variance) | (
+        norm(divide(newton, scale)) <= rounding
+    )
 
     sound = free & stationary & ~singular
     matrix = jnp.where(sound[:, None] & sound[None, :], variance * inverse, jnp.nan)

@@ -57,13 +57,14 @@ def _symmetric(operator: Operator, v: Array) -> Array:
     It is the solve of [[-A, I], [I, 0]] (u, y) = (0, v), whose own derivatives are also right.
     """
 
-    def matvec(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return pair[1] - operator(pair[0]), pair[0]
+    def matvec(pair: Array) -> Array:
+        return jnp.stack([pair[1] - operator(pair[0]), pair[0]])
 
-    def solve(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return pair[1], pair[0] + operator(pair[1])
+    def solve(_: Any, pair: Array) -> Array:
+        return jnp.stack([pair[1], pair[0] + operator(pair[1])])
 
-    return lax.custom_linear_solve(matvec, (jnp.zeros_like(v), v), solve, symmetric=True)[1]
+    pair = jnp.stack([jnp.zeros_like(v), v])
+    return lax.custom_linear_solve(matvec, pair, solve, symmetric=True)[1]
 
 
 def _nan_unless(valid: Array, tangents: list[Array], like: Array) -> Array:

@@ -42,7 +42,8 @@ def distinct_minima(
 
     Example:
         >>> import jax.numpy as jnp, jaxtr
-        >>> runs = jaxtr.minimize_batch(lambda x: x**4 - 2 * x**2 + x / 2, jnp.array([-1, 0.9, 1.1]))
+        >>> starts = jnp.array([-1, 0.9, 1.1])
+        >>> runs = jaxtr.minimize_batch(lambda x: x**4 - 2 * x**2 + x / 2, starts)
         >>> minima = jaxtr.distinct_minima(runs)
         >>> [round(float(x), 2) for x in minima.x], minima.counts.tolist()
         ([-1.06, 0.93], [1, 2])

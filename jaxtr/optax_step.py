@@ -18,7 +18,14 @@ from jaxtr.core.state import FORMAT_VERSION, Box, Iterate, initial
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.objective import gather, stage
-from jaxtr.problem.options import UNLIMITED, check_version, in_dtype, limit, limits_from, options_from
+from jaxtr.problem.options import (
+    UNLIMITED,
+    check_version,
+    in_dtype,
+    limit,
+    limits_from,
+    options_from,
+)
 from jaxtr.problem.parameters import Layout, is_opaque, lay_out
 
 _USAGE = "`optimizer.update(grads, state, params, value=value, grad=grads, value_fn=loss)`"
@@ -143,7 +150,9 @@ def trust_region(
         >>> @jax.jit
         ... def step(x, state):
         ...     value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
-        ...     updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     updates, state = optimizer.update(
+        ...         grad, state, x, value=value, grad=grad, value_fn=loss
+        ...     )
         ...     return optax.apply_updates(x, updates), state
         >>> x = jnp.zeros(2)
         >>> state = optimizer.init(x)

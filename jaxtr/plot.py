@@ -80,7 +80,9 @@ def history(result: Result) -> "Figure":
     return figure
 
 
-def path(result: Result, fun: Callable[..., Any], args: Any = (), *, axes: "Axes | None" = None) -> "Figure":
+def path(
+    result: Result, fun: Callable[..., Any], args: Any = (), *, axes: "Axes | None" = None
+) -> "Figure":
     """For two variables, draw the path over the contours of f, with the region of each region step.
 
     Args:
@@ -107,7 +109,10 @@ def path(result: Result, fun: Callable[..., Any], args: Any = (), *, axes: "Axes
     if axes.get_autoscale_on():
         low, high = points.min(axis=0), points.max(axis=0)
         margin = 0.25 * np.where(high > low, high - low, 1 + np.abs(high))
-        axes.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
+        axes.set(
+            xlim=(low[0] - margin[0], high[0] + margin[0]),
+            ylim=(low[1] - margin[1], high[1] + margin[1]),
+        )
 
     def value(point: jax.Array) -> jax.Array:
         output = fun(layout.tree(point.reshape(layout.flat.shape)), *_split_args(args).tree)

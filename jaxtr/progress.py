@@ -44,7 +44,9 @@ def asks_to_stop(callback: Callable[[Any], Any], state: Any) -> bool:
     except StopIteration:
         return True
     # Only a boolean counts: a logging call may happen to return something else.
-    return np.ndim(answer) == 0 and getattr(answer, "dtype", type(answer)) in (bool,) and bool(answer)
+    return (
+        np.ndim(answer) == 0 and getattr(answer, "dtype", type(answer)) in (bool,) and bool(answer)
+    )
 
 
 def drive(

@@ -111,7 +111,7 @@ def _pick(leaf: Array, chosen: Array) -> Array:
         data = _pick(jax.random.key_data(leaf), chosen)
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
     mask = jnp.expand_dims(chosen, range(chosen.ndim, leaf.ndim))
-    kept = jnp.where(mask, leaf, jnp.zeros_like(leaf))
+    kept = jnp.where(mask | jnp.zeros_like(leaf, bool), leaf, jnp.zeros_like(leaf))
     return jnp.sum(kept, axis=range(chosen.ndim), dtype=leaf.dtype)
 
 
@@ -134,7 +134,9 @@ def outcome_of(state: Iterate) -> Outcome:
     point, gradient_norm = select(
         accurate & ~state.running, (state.point, state.gradient_norm), (state.best, state.best_norm)
     )
-    return Outcome(point, gradient_norm, state.status, state.nit, state.nfev, state.nhev, state.history)
+    return Outcome(
+        point, gradient_norm, state.status, state.nit, state.nfev, state.nhev, state.history
+    )
 
 
 def result_of(outcome: Outcome, layout: Layout, aux: Skeleton) -> Result:

@@ -83,7 +83,9 @@ def scipy_method(
     if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
         raise ValueError("jaxtr handles bounds but no constraints: use 'trust-constr' or 'SLSQP'.")
     # SciPy may come to pass further parameters, as None when the user gave none.
-    unknown = [name for name, value in options.items() if name not in _OPTIONS and value is not None]
+    unknown = [
+        name for name, value in options.items() if name not in _OPTIONS and value is not None
+    ]
     if hess is not None and not callable(hess):
         unknown, hess = [*unknown, "hess"], None
     if unknown:
@@ -106,7 +108,9 @@ def scipy_method(
             callback=callback and _watcher(callback, OptimizeResult),
             **keywords,
         )
-        counts = {name: int(getattr(result, name)) for name in ("status", "nit", "nfev", "njev", "nhev")}
+        counts = {
+            name: int(getattr(result, name)) for name in ("status", "nit", "nfev", "njev", "nhev")
+        }
         outcome = OptimizeResult(
             x=np.array(result.x),
             fun=float(result.fun),

@@ -15,11 +15,10 @@ from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import FORMAT_VERSION, Iterate
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.objective import Inputs, gather, stage
-from jaxtr.problem.options import Options, limits_from, options_from
+from jaxtr.problem.options import Options, check_version, limits_from, options_from
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.trees import Skeleton
 from jaxtr.result import Result
-
 
 
 @jax.tree_util.register_dataclass

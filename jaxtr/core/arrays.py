@@ -1,5 +1,6 @@
 """Array helpers that hold for any shape and sharding: elementwise operations and sums."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -26,6 +27,11 @@ def dot(a: Array, b: Array) -> Array:
 def length(a: Array) -> Array:
     """The Euclidean norm, for scaled vectors, whose squares are of the order of f."""
     return jnp.sqrt(dot(a, a))
+
+
+def fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """Reduce over a short first axis, unrolled: under vmap, XLA's reductions are slow on those."""
+    return functools.reduce(combine, list(rows))
 
 
 def largest(a: Array) -> Array:
@@ -65,7 +71,9 @@ def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
     Under vmap, `lax.cond` copies shared data for each member and runs both branches. This does
     neither. Costly work must depend on an argument, or XLA hoists it out and always does it.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, update(*c)), (condition, value))[1]
+    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, update(*c)), (condition, value))[
+        1
+    ]
 
 
 def pseudo_random(like: Array, seed: ArrayLike = 0) -> Array:

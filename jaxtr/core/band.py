@@ -43,7 +43,9 @@ def _solve(sums: Array, b: Array) -> Array:
         least = jnp.max(row[2:] ** 2) / bound + jnp.finfo(b.dtype).eps * bound
         scaled = row / jnp.maximum(jnp.abs(row[1]), least)
         fill = fill[1:] + row[2:, None] * scaled[None, :]
-        return jnp.pad(jnp.concatenate([fill[:, :1], fill[:, 2:]], axis=1), ((0, 1), (0, 1))), scaled
+        return jnp.pad(
+            jnp.concatenate([fill[:, :1], fill[:, 2:]], axis=1), ((0, 1), (0, 1))
+        ), scaled
 
     def substitute(later: Array, row: Array) -> tuple[Array, Array]:
         entry = row[0] - jnp.sum(row[2:] * later)
@@ -54,7 +56,9 @@ def _solve(sums: Array, b: Array) -> Array:
     return lax.scan(substitute, jnp.zeros(WIDTH, b.dtype), factor, reverse=True)[1]
 
 
-def newton_direction(product: Operator, gradient: Array, wanted: Array) -> tuple[Array, Array, Array]:
+def newton_direction(
+    product: Operator, gradient: Array, wanted: Array
+) -> tuple[Array, Array, Array]:
     """Whether a direction was found, that unit direction, and the products spent."""
 
     def attempt(wanted: Array, _: tuple[Array, ...]) -> tuple[Array, Array, Array]:

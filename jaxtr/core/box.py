@@ -1,4 +1,4 @@
-"""Bounds, after Lin and Moré's TRON: a Cauchy step, then CG on one face of the box after another."""
+"""Bounds, after Lin and Moré's TRON: a Cauchy step, then CG on successive faces of the box."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxtr.core import cg
 from jaxtr.core.arrays import Operator, count, dot, length
-from jaxtr.core.method import K
 from jaxtr.core.state import Box, Point, Problem
 
+MOST_FACES = 8  # in one trial step
 MOST_CUTS = 12  # in one projected search
 SUFFICIENT = 0.01  # the fraction of the linear decrease that a projected search must keep
 
@@ -73,7 +73,9 @@ def _projected_search(
     zero = jnp.zeros((), s.dtype)
     start = (zero + 1, s, jnp.zeros_like(s), zero, count(0))
     limit = jnp.minimum(budget, MOST_CUTS)
-    _, target, hd, change, spent = lax.while_loop(lambda c: (c[0] > 0) & (c[-1] < limit), cut, start)
+    _, target, hd, change, spent = lax.while_loop(
+        lambda c: (c[0] > 0) & (c[-1] < limit), cut, start
+    )
     return target, hd, change, spent
 
 
@@ -120,7 +122,7 @@ def solve_on_faces(
             stiffness=jnp.maximum(total.stiffness, part.stiffness),
         )
         unfinished = jnp.where(whole, first & (outcome == cg.TRUNCATED), change < 0)
-        going = unfinished & ~single & (carry.faces + 1 < K["faces"]) & (total.steps + 1 < budget)
+        going = unfinished & ~single & (carry.faces + 1 < MOST_FACES) & (total.steps + 1 < budget)
         return _Faces(total, carry.residual + hd, carry.faces + 1, going)
 
     zero, zeros = jnp.zeros((), gradient.dtype), jnp.zeros_like(gradient)

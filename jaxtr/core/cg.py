@@ -30,6 +30,7 @@ class _Carry(NamedTuple):
     r: Array
     p: Array
     rz: Array
+    least: Array  # of r'r, which CG does not lower at every step
     ss: Array
     sp: Array
     pp: Array
@@ -59,7 +60,7 @@ def truncated_cg(
     tolerance: ArrayLike,
     max_steps: ArrayLike,
     stagnation: ArrayLike | None = None,
-    noise: Array | None = None,
+    noise: Operator | None = None,
     preconditioner: Operator | None = None,
     lead: tuple[Array, Array] | None = None,
 ) -> Solution:
@@ -73,11 +74,11 @@ def truncated_cg(
         tolerance: Stop when the residual is at most this fraction of ||g||.
         max_steps: The most products to spend.
         stagnation: Stop when a step lowers q by at most this fraction of -q.
-        noise: The rounding error of g, over ||H||. A residual below it leads nowhere flat.
+        noise: ||H|| -> the rounding error of g. A residual below it leads nowhere flat.
         preconditioner: v -> approximately inv(H) v.
         lead: A flag and a direction. If the flag is set, go that way first, then start afresh.
     """
-    eps = jnp.finfo(gradient.dtype).eps
+    eps = float(jnp.finfo(gradient.dtype).eps)
     # The loop sees a unit gradient, so that no threshold has the units of f.
     size = length(gradient)
     g = divide(gradient, size)
@@ -97,18 +98,20 @@ def truncated_cg(
         alpha = c.rz / php
         sp = dot(c.s, c.p)  # its usual recurrence fails once rounding has spoilt orthogonality
         ss = c.ss + alpha * (2 * sp + alpha * c.pp)
+        r = c.r + alpha * hp
+        rr = dot(r, r)
         outcome = jnp.where(ss < fence_squared, count(RUNNING), BOUNDARY)
         outcome = jnp.where(php > 0, outcome, NONCONVEX)
         if noise is not None:
-            # On a singular H, rounding error in g would send x far along the null space.
-            flat = curvature <= 8 * eps * stiffness
-            rr = c.rz if preconditioner is None else dot(c.r, c.r)
-            outcome = jnp.where(flat & (rr < (stiffness * noise / size) ** 2), SOLVED, outcome)
+            # On a singular H, rounding error in g would send x far along the null space. The
+            # signs are a flat direction or a rising residual, once that is down to the noise.
+            astray = (curvature <= eps ** (2 / 3) * stiffness) | (rr > 100 * c.least)
+            outcome = jnp.where(
+                astray & (c.least < (noise(stiffness) / size) ** 2), SOLVED, outcome
+            )
         moves = outcome == RUNNING
 
         alpha = jnp.where(moves, alpha, 0)
-        r = c.r + alpha * hp
-        rr = dot(r, r)
         z, rz = precondition(r, rr)
         beta = rz / c.rz if lead is None else jnp.where(lead[0] & (c.steps == 0), 0, rz / c.rz)
         p = jnp.where(moves, beta * c.p - z, c.p)
@@ -123,6 +126,7 @@ def truncated_cg(
             r=r,
             p=p,
             rz=jnp.where(moves, rz, c.rz),
+            least=jnp.minimum(c.least, rr),
             ss=jnp.where(moves, ss, c.ss),
             sp=sp,
             pp=jnp.where(moves, pp, c.pp),
@@ -141,7 +145,9 @@ def truncated_cg(
     pp = rz if preconditioner is None and lead is None else dot(z, z)
     outcome = jnp.where((max_steps > 0) & (rz > 0), count(RUNNING), TRUNCATED)
     outcome = jnp.where(size == 0, SOLVED, outcome)
-    start = _Carry(jnp.zeros_like(g), g, -z, rz, zero, zero, pp, zero, zero, zero, count(0), outcome)
+    sums = {"rz": rz, "least": zero + 1, "ss": zero, "sp": zero, "pp": pp, "q": zero}
+    seen = {"curvature": zero, "stiffness": zero, "steps": count(0), "outcome": outcome}
+    start = _Carry(s=jnp.zeros_like(g), r=g, p=-z, **sums, **seen)
     end = lax.while_loop(lambda c: c.outcome == RUNNING, iterate, start)
 
     unit = finite_or(lax.rsqrt(end.pp), 0)

@@ -17,7 +17,13 @@ def record(history: History, state: Iterate, rho: Array, taken: Array) -> Histor
     kind = jnp.where(taken == 0, REJECTED, kind)
     points = (None, None) if history.x is None else (state.point.x, state.metric.scale)
     row = History(
-        state.point.fun, state.gradient_norm, state.region.radius, rho, kind, state.step.cg_steps, *points
+        state.point.fun,
+        state.gradient_norm,
+        state.region.radius,
+        rho,
+        kind,
+        state.step.cg_steps,
+        *points,
     )
     rows = len(history.fun)
     index = jnp.where(state.search.phase == FULL, state.nit, rows)

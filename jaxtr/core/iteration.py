@@ -23,7 +23,8 @@ def conclude(
 ) -> tuple[Iterate, Array]:
     """Steps 3 and 4. Also says whether x is now the trial point, and in need of a step."""
     gradient_norm = norm(box.projected_gradient(problem.box, trial))
-    verdict = line_search.judge(problem, method, state, trial, gradient_norm)
+    hunting = stopping.is_hunting(problem, limits, state)
+    verdict = line_search.judge(problem, method, state, trial, gradient_norm, hunting)
     watch, headway = stopping.observe(problem, method, state, trial, verdict, gradient_norm)
     following = region.update(method, state.region, state.step, verdict.search.rho, verdict.taken)
     better = (state.search.phase == START) | (verdict.finite & (trial.fun <= state.best.fun))
@@ -39,7 +40,8 @@ def conclude(
         status=stopping.after_trial(problem, limits, state, trial, verdict),
         nit=state.nit + count(verdict.ends),
         nfev=state.nfev + 1,
-        history=state.history and history.record(state.history, state, verdict.search.rho, verdict.taken),
+        history=state.history
+        and history.record(state.history, state, verdict.search.rho, verdict.taken),
     )
     return state, verdict.moves & (verdict.search.phase == REVISIT)
 

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtr.core.arrays import count, select
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import Status
+
+TAIL = 4  # lanes for the last members
 
 
 class Queue(NamedTuple):
@@ -47,15 +50,19 @@ def store(jobs: Jobs, queue: Queue, wanted: Array) -> Any:
     """The outcomes, with those of the wanted lanes written in."""
     places = jnp.where(wanted, queue.members, jobs.size)
     latest = jax.vmap(jobs.outcome)(queue.lanes)
-    return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), queue.outcomes, latest)
+    return jax.tree.map(
+        lambda old, new: old.at[places].set(new, mode="drop"), queue.outcomes, latest
+    )
 
 
 def is_busy(queue: Queue) -> Array:
     return jnp.any(queue.lanes.running)
 
 
-def run(jobs: Jobs, queue: Queue, passes: Array | None = None) -> Queue:
-    """Work until every member has finished, or for so many passes."""
+def _work(
+    jobs: Jobs, queue: Queue, passes: Array, wanted: Callable[[Queue], Array]
+) -> tuple[Queue, Array]:
+    """Advance and refill the lanes while that is wanted. Also returns the passes left."""
 
     def one_pass(carry: tuple[Queue, Array]) -> tuple[Queue, Array]:
         queue = carry[0]._replace(lanes=jobs.advance(carry[0].members, carry[0].lanes))
@@ -64,9 +71,21 @@ def run(jobs: Jobs, queue: Queue, passes: Array | None = None) -> Queue:
         members = jnp.where(ended, jnp.minimum(queue.taken + rank - 1, jobs.size), queue.members)
         lanes = jax.vmap(select)(ended, _load(jobs, members), queue.lanes)
         taken = jnp.minimum(queue.taken + rank[-1], jobs.size)
-        return Queue(lanes, members, taken, store(jobs, queue, ended)), carry[1] + 1
+        return Queue(lanes, members, taken, store(jobs, queue, ended)), carry[1] - 1
 
-    def going(carry: tuple[Queue, Array]) -> Array:
-        return is_busy(carry[0]) if passes is None else is_busy(carry[0]) & (carry[1] < passes)
+    return lax.while_loop(lambda c: wanted(c[0]) & (c[1] > 0), one_pass, (queue, passes))
 
-    return lax.while_loop(going, one_pass, (queue, count(0)))[0]
+
+def run(jobs: Jobs, queue: Queue, passes: ArrayLike = 2**31 - 1) -> Queue:
+    """Work until every member has finished, or for so many passes."""
+    if len(queue.members) < 16 * TAIL:
+        return _work(jobs, queue, count(passes), is_busy)[0]
+
+    # The last few members may need many passes, which should not pay for empty lanes.
+    queue, left = _work(jobs, queue, count(passes), lambda now: jnp.sum(now.lanes.running) > TAIL)
+    busy = jnp.argsort(~queue.lanes.running)[:TAIL]
+    slots = queue.lanes, queue.members
+    lanes, members = jax.tree.map(lambda leaf: leaf[busy], slots)
+    tail, _ = _work(jobs, queue._replace(lanes=lanes, members=members), left, is_busy)
+    lanes, members = jax.tree.map(lambda old, new: old.at[busy].set(new), slots, tail[:2])
+    return tail._replace(lanes=lanes, members=members)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import cg
+from jaxtr.core import region
 from jaxtr.core.arrays import count, dot, finite_or
-from jaxtr.core.method import K, Method
+from jaxtr.core.method import Method
 from jaxtr.core.state import FULL, LONGER, REVISIT, SHORTER, Iterate, Point, Problem, Search
 
 MOST_TRIES = 30
+STEEP = 0.2  # a step is lengthened while its last slope is over this fraction of its first
 
 
 class Verdict(NamedTuple):
@@ -43,58 +44,73 @@ def cubic_factor(slope: Array, bend: Array, rise: Array) -> Array:
     return jnp.clip(finite_or(alpha, 0.1), 0.1, 0.9)
 
 
+def _cubic_rise(slope: Array, last_slope: Array, rise: Array, t: Array) -> Array:
+    """The change from 1 to t in the cubic that has these slopes at 0 and 1, and this rise."""
+    second, third = 3 * rise - 2 * slope - last_slope, slope + last_slope - 2 * rise
+    return t * (slope + t * (second + t * third)) - rise
+
+
 def begin(search: Search) -> Search:
     """A search that starts with the full step."""
     return search._replace(phase=count(FULL), stretch=jnp.ones_like(search.stretch), tries=count(0))
 
 
-def judge(problem: Problem, method: Method, state: Iterate, trial: Point, norm: Array) -> Verdict:
-    """Decide on the point x + stretch * s, whose gradient has the given norm."""
+def _refined_decrease(
+    state: Iterate, decrease: Array, predicted: Array, estimate: Array, eps: float, hunting: Array
+) -> Array:
+    """Differences of f are noise long before g is small. The estimate from the slopes is not."""
+    rounding = rounding_error(state.point.fun, eps)
+    lost = jnp.maximum(jnp.abs(decrease), predicted) <= rounding
+    # Cancellation inside f widens its noise. So that a wrong gradient is not believed over f in
+    # that wider range, the model must agree with it.
+    blurred = jnp.abs(decrease) <= 100 * rounding + eps * state.step.energy
+    agrees = jnp.abs(estimate - predicted) <= predicted / 2
+    refined = jnp.where(lost | (blurred & agrees), estimate, decrease)
+    return jnp.where(hunting & blurred, predicted, refined)
+
+
+def judge(
+    problem: Problem, method: Method, state: Iterate, trial: Point, norm: Array, hunting: Array
+) -> Verdict:
+    """Decide on the point x + stretch * s, whose gradient has the given norm.
+
+    While `hunting`, the slopes are noise too, and any step that f cannot fault is taken.
+    """
     point, step, search = state.point, state.step, state.search
-    t, full, longer = search.stretch, search.phase == FULL, search.phase == LONGER
+    t, tried = search.stretch, search.phase >= FULL
+    full, longer = search.phase == FULL, search.phase == LONGER
     finite = jnp.isfinite(trial.fun) & jnp.isfinite(norm)
-    rounding = rounding_error(point.fun, problem.eps)
     decrease = jnp.where(finite, point.fun - trial.fun, -jnp.inf)
-    moved = trial.x - point.x
     # A variable that a bound holds still may have an infinite gradient.
-    slope, last_slope = (dot(finite_or(p.gradient, 0), moved) for p in (point, trial))
+    slope, last_slope = (dot(finite_or(p.gradient, 0), trial.x - point.x) for p in (point, trial))
     bend = t * (t * step.model - slope)
     predicted = -jnp.where(full, step.model, slope + bend)
+    rounding = rounding_error(point.fun, problem.eps)
     discernible = decrease > rounding
-    accepted, steep = decrease > 0, jnp.asarray(False)
 
     if method.safeguards:
-        # Differences of f are noise long before g is small; the slopes at both ends are not.
-        # Cancellation inside f widens that noise, so there the model must agree as well.
         estimate = -(slope + last_slope) / 2
-        lost = jnp.maximum(jnp.abs(decrease), predicted) <= rounding
-        blurred = jnp.abs(decrease) <= 100 * rounding + problem.eps * step.energy
-        agrees = jnp.abs(estimate - predicted) <= predicted / 2
-        decrease = jnp.where(finite & (lost | (blurred & agrees)), estimate, decrease)
-        accepted = jnp.where(longer, discernible, decrease > 1e-4 * predicted)
-        # Newton's step falls short on exponentials and quartics.
-        steep = discernible & (last_slope < K["steep"] * slope)
-
-    accepted = jnp.where(step.escape & ~longer, discernible & (decrease > predicted / 10), accepted)
-    rho = jnp.where(full, ratio(decrease, predicted), search.rho)
-    may_try = search.tries < MOST_TRIES
-
-    alpha = cubic_factor(slope, bend, -decrease)
-    if method.safeguards:
+        decrease = _refined_decrease(state, decrease, predicted, estimate, problem.eps, hunting)
+        accepted = jnp.where(longer, discernible, decrease > 1e-4 * jnp.abs(predicted))
+        steep = discernible & (last_slope < STEEP * slope)
         # Each try fits the cubic afresh and at least halves, or the tries could run out.
-        alpha = jnp.minimum(alpha, K["amax"])
+        alpha = jnp.minimum(cubic_factor(slope, bend, -decrease), 0.5)
     else:
-        alpha = jnp.where(full, alpha, search.alpha)
-    searches = method.backtracking & (~state.region.newton | method.safeguards)
-    # Once curvature explains less than slope or rounding, the probe found no real saddle.
-    promising = -bend * alpha**2 > jnp.maximum(-slope * alpha, rounding)
-    # A step too short to change x needs no shorter one.
-    changes = (slope != 0) | step.escape
-    shortens = ~accepted & ~longer & may_try & changes & jnp.where(step.escape, promising, searches)
-    lengthens = accepted & steep & may_try & (longer | (full & (rho > K["ext_rho"]) & ((step.outcome == cg.SOLVED) | (K["ext_all"] > 1) | ((K["ext_all"] > 0) & (step.outcome == cg.NONCONVEX)))))
+        accepted, steep = decrease > 0, jnp.asarray(False)
+        alpha = jnp.where(full, cubic_factor(slope, bend, -decrease), search.alpha)
+    escapes = discernible & (decrease > predicted / 10)
+    accepted = jnp.where(step.escape & ~longer, escapes, accepted)
+    rho = jnp.where(full, ratio(decrease, predicted), search.rho)
 
-    tried = search.phase >= FULL
-    shortens, lengthens = tried & shortens, tried & lengthens
+    searches = method.backtracking & (method.safeguards | ~state.region.newton) & (slope != 0)
+    # Once curvature explains less than slope or rounding does, the probe found no real saddle.
+    promising = -bend * alpha**2 > jnp.maximum(-slope * alpha, rounding)
+    may_try = tried & (search.tries < MOST_TRIES)
+    shortens = may_try & ~accepted & ~longer & jnp.where(step.escape, promising, searches)
+    # Newton's step falls short on exponentials and quartics.
+    pays = _cubic_rise(slope, last_slope, trial.fun - point.fun, 2 + longer.astype(t.dtype)) < 0
+    pays &= not problem.gauss_newton  # a fit that is pushed on tends to land on a plateau
+    lengthens = may_try & accepted & steep & pays & (longer | (full & (rho >= region.GOOD)))
     # After a move, stretches count from the new x, so this doubles the whole step.
     further = jnp.where(longer, 2 * t, 1)
     following = Search(

@@ -21,7 +21,7 @@ class Inverse:
         def restricted(v: Array) -> Array:
             return jnp.where(free, product(jnp.where(free, v, 0)), 0)
 
-        scale = scaling.from_products(restricted, jnp.ones_like(like), 10)
+        scale = scaling.from_products(restricted, jnp.ones_like(like))
         self._product = lambda v: scale * restricted(scale * v)
         self._weights = jnp.where(free, scale, 0)
         # A smaller eigenvalue is lost in the error of the products.

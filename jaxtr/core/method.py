@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from jax import Array
 
-K: dict = dict(steep=.2,amax=.5,cut=4,newton_bt=1e300,ext_rho=.75,ext_all=2,exc=.9,bt_rad=1,shrink=.5,fair_keep=1,rad_cap=1e30,grow=3,pat=10,pat2=30,first=.1,couple=3,decay=1.2,spread=10,spread2=1000,costly=20,convert=0,due=100,due2=2,r0=.03,pow=.5,eta_min=1e-3,eta=.1,gt=.5,eta_dense=1e-8,cgmax=4,fence=30,band=400,faces=8)
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:

@@ -8,11 +8,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtr.core import box, scaling, stopping
-from jaxtr.core.arrays import Operator, count, finite_or, length, only_if
-from jaxtr.core.method import K, Method
+from jaxtr.core.arrays import Operator, count, finite_or, fold, length, only_if
+from jaxtr.core.method import Method
 from jaxtr.core.state import Iterate, Metric, Problem
 
 DENSE_LIMIT = 40  # up to this many variables, one wide product beats many narrow ones
+FIRST_MEASURE = 100  # products spent before the scale is first worth measuring
+FIRST_RADIUS = 0.05  # of the scaled gradient; a bolder start more often ends in a poor minimum
 
 
 class Model(NamedTuple):
@@ -60,35 +62,41 @@ def _movable(problem: Problem, state: Iterate, metric: Metric) -> Array:
     return weights
 
 
+def _rescaled(state: Iterate, scale: Array, slack: float) -> Array:
+    """The radius in a new metric: the last step keeps its share of it, to within a factor."""
+    stretch = length(state.step.direction / scale) / state.step.length
+    stretch = jnp.where(jnp.isfinite(stretch) & (stretch > 0), stretch, 1)
+    return state.region.radius * (stretch / jnp.clip(stretch, 1 / slack, slack))
+
+
 def _formed(
     problem: Problem, state: Iterate, product: Operator, afresh: Array, budget: Array
-) -> tuple[Operator, Metric]:
-    """Products by a formed matrix, whose diagonal gives the scale at every step."""
+) -> tuple[Operator, Metric, Array]:
+    """Products by a formed matrix, and the metric and radius that its diagonal gives."""
     x = state.point.x
     matrix = dense_matrix(product, x, problem.wide_products, budget > 0)
     scale, current = scaling.from_matrix(matrix, state.metric.scale, afresh)
     metric = state.metric._replace(scale=scale, current=current, due=count(1))
-    return lambda v: jnp.sum(matrix * v.reshape(1, -1), axis=1).reshape(x.shape), metric
+
+    def formed(v: Array) -> Array:
+        return fold(jnp.add, matrix * v.reshape(-1, 1)).reshape(x.shape)
+
+    return formed, metric, _rescaled(state, scale, slack=4)
 
 
 def _sampled(
     state: Iterate, product: Operator, assessment: stopping.Assessment, budget: Array
 ) -> tuple[Metric, Array, Array]:
     """The metric and radius, measured again at ever longer intervals, and the products spent."""
-    due = jnp.maximum(state.metric.due, count(K["due"]))
+    due = jnp.maximum(state.metric.due, FIRST_MEASURE)
     routine = ~assessment.finishing & (state.nhev >= due)
     wanted = (assessment.remeasure | routine) & (budget > scaling.PRODUCTS + 1)
 
     def measure(_: Array, before: tuple[Metric, Array]) -> tuple[Metric, Array]:
-        metric, radius = before
-        # While CG is quick, a scale that soon goes stale does harm: only mixed units justify one.
-        costly = assessment.remeasure | (state.step.cg_steps >= K["costly"])
-        scale = scaling.from_products(product, metric.scale, jnp.where(costly, K["spread"], K["spread2"]))
-        # The last step keeps its length relative to the region.
-        stretch = length(state.step.direction / scale) / state.step.length
-        radius = jnp.where(jnp.isfinite(stretch) & (stretch > 0), radius * stretch, radius)
-        later = count(K["due2"] * state.nhev + K["due"])
-        return metric._replace(scale=scale, current=jnp.asarray(True), due=later), radius
+        scale = scaling.from_products(product, before[0].scale)
+        later = 2 * jnp.minimum(state.nhev, 2**29) + FIRST_MEASURE
+        metric = before[0]._replace(scale=scale, current=jnp.asarray(True), due=later)
+        return metric, _rescaled(state, scale, slack=1)
 
     metric, radius = only_if(wanted, measure, (state.metric._replace(due=due), state.region.radius))
     return metric, radius, scaling.PRODUCTS * count(wanted)
@@ -115,7 +123,8 @@ def build(
         scale = jnp.where(first, scaling.uniform(x, state.gradient_norm), metric.scale)
         state = state._replace(metric=metric._replace(scale=scale))
         if is_dense(problem, method, x):
-            product, metric = _formed(problem, state, product, first | assessment.remeasure, budget)
+            afresh = first | assessment.remeasure
+            product, metric, radius = _formed(problem, state, product, afresh, budget)
             spent = count(x.size)
         else:
             metric, radius, spent = _sampled(state, product, assessment, budget)
@@ -127,5 +136,11 @@ def build(
     if method.safeguards:
         # A radius that collapsed in the wrong metric starts again.
         radius = jnp.where(assessment.remeasure, jnp.maximum(size, radius), radius)
-        radius = jnp.where(first, jnp.where(size > 0, K["r0"] * size, 1 / jnp.min(metric.scale)), radius)
-    return Model(lambda v: weights * product(weights * v), gradient, weights, size, span, metric, radius, spent)
+        share = 1 if problem.gauss_newton else FIRST_RADIUS
+        opening = jnp.where(size > 0, share * size, 1 / jnp.min(metric.scale))
+        radius = jnp.where(first, opening, radius)
+
+    def scaled(v: Array) -> Array:
+        return weights * product(weights * v)
+
+    return Model(scaled, gradient, weights, size, span, metric, radius, spent)

@@ -43,6 +43,7 @@ class Problem:
 
     linearize: Callable[[Array], tuple[Point, Curvature]]
     eps: float  # of the coarsest dtype that the objective works in
+    gauss_newton: bool = False
     gradients_per_product: int = 0
     wide_products: bool = False  # several products may be taken in one vmapped call
     sharded: bool = False  # x is spread over devices, and must not be reshaped
@@ -175,7 +176,9 @@ def initial(
         search=Search(count(START), zero, none, zero, zero),
         region=Region(one, jnp.asarray(newton), none),
         metric=Metric(jnp.ones_like(x), no, none, no),
-        watch=Watch(zeros, jnp.maximum(largest(x), 1) / jnp.finfo(x.dtype).eps ** 2, inf, inf, none, no, no),
+        watch=Watch(
+            zeros, jnp.maximum(largest(x), 1) / jnp.finfo(x.dtype).eps ** 2, inf, inf, none, no, no
+        ),
         status=count(Status.RUNNING.value),
         nit=none,
         nfev=none,

@@ -8,13 +8,14 @@ from jax import Array
 from jaxtr.core import box, cg
 from jaxtr.core.arrays import count, largest
 from jaxtr.core.line_search import Verdict, rounding_error
-from jaxtr.core.method import K, Limits, Method
-from jaxtr.core.state import FULL, START, Iterate, Point, Problem, Watch
+from jaxtr.core.method import Limits, Method
+from jaxtr.core.state import FULL, LONGER, START, Iterate, Point, Problem, Watch
 from jaxtr.core.status import Status
 
-# Iterations without progress before giving up: at the gradient's noise floor, there with a
-# `gtol` that luck in rounding may yet meet, and elsewhere.
-PATIENCE_AT_FLOOR, PATIENCE_FOR_GTOL, PATIENCE = 3, 10, 30
+# Iterations without progress before giving up. At the floor that rounding sets on the gradient,
+# each draws a new rounding error, so a `gtol` within REACH of the floor may yet be met.
+PATIENCE, PATIENCE_AT_FLOOR, PATIENCE_IN_REACH = 30, 3, 100
+REACH = 1000
 
 
 class Assessment(NamedTuple):
@@ -43,32 +44,49 @@ def observe(
     progress = first | headway | (verdict.moves & (norm < 0.9 * watch.least_norm))
     idle = jnp.where(progress, 0, watch.idle + count(verdict.ends))
     if not method.safeguards:
-        # The paper has no such test, so only a step that cannot change x counts.
+        # The paper has no such test, so only a step that cannot change x ends its solve.
         frozen = (search.phase == FULL) & jnp.all(trial.x == state.point.x)
-        idle = jnp.where(frozen, PATIENCE, jnp.where(verdict.moves, idle * count(search.phase < FULL), watch.idle))
-    solved = (search.phase == FULL) & (step.outcome == cg.SOLVED) & ~step.escape
+        idle = jnp.where(frozen, PATIENCE_IN_REACH, watch.idle)
+    whole = (search.phase == FULL) | (search.phase == LONGER)
+    solved = whole & (step.outcome == cg.SOLVED) & ~step.escape
     watch = Watch(
         reach=jnp.where(verdict.moves, jnp.maximum(watch.reach, jnp.abs(trial.x)), watch.reach),
         horizon=watch.horizon,
         first_norm=jnp.where(first, norm, watch.first_norm),
         least_norm=jnp.where(progress, norm, watch.least_norm),
         idle=idle,
-        settled=jnp.where(search.phase < FULL, watch.settled, solved & negligible & ~verdict.steep),
+        settled=jnp.where(search.phase < FULL, watch.settled, solved & negligible & verdict.ends),
         blocked=~verdict.finite | (watch.blocked & ~headway),
     )
     return watch, headway
 
 
+def _at_floor(state: Iterate, eps: float) -> Array:
+    """g is as small as rounding x, or the terms of f, would make it."""
+    scale = state.step.energy + jnp.abs(state.point.fun)
+    return state.step.cauchy <= min(30 * eps, 0.01) ** 2 * scale
+
+
+def is_hunting(problem: Problem, limits: Limits, state: Iterate) -> Array:
+    """Progress has ended at the floor, but close enough to `gtol` to keep trying."""
+    if limits.gtol is None:
+        return jnp.asarray(False)
+    near = state.watch.least_norm <= REACH * limits.gtol
+    return near & (state.watch.idle > 0) & _at_floor(state, problem.eps)
+
+
 def assess(problem: Problem, method: Method, limits: Limits, state: Iterate) -> Assessment:
     """Whether the solve is over at x. Apart from `gtol`, no test has the units of f or x."""
     step, watch, eps = state.step, state.watch, problem.eps
-    value = jnp.abs(state.point.fun)
-    gain = jnp.maximum(step.cauchy, -step.model)
-    # g is as small as rounding x, or the terms of f, would make it.
-    at_floor = step.cauchy <= min(30 * eps, 0.01) ** 2 * (step.energy + value)
+    value, gain = jnp.abs(state.point.fun), jnp.maximum(step.cauchy, -step.model)
+    at_floor = _at_floor(state, eps)
     stationary = at_floor | (step.cauchy <= eps ** (4 / 3) * step.energy) | (gain <= eps * value)
-    patience = PATIENCE_AT_FLOOR if limits.gtol is None else K["pat"]
-    exhausted = watch.idle >= jnp.where(at_floor, patience, K["pat2"])
+    # At the edge of the domain, curvature blows up and makes any gradient look like rounding.
+    stationary &= ~watch.blocked
+    patience = jnp.where(at_floor, count(PATIENCE_AT_FLOOR), PATIENCE)
+    exhausted = watch.idle >= jnp.where(
+        is_hunting(problem, limits, state), PATIENCE_IN_REACH, patience
+    )
 
     ended = exhausted & stationary
     if limits.gtol is None:

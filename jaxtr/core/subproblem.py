@@ -8,11 +8,15 @@ from jax.typing import ArrayLike
 
 from jaxtr.core import band, box, cg, probe
 from jaxtr.core.arrays import Operator, count, divide, finite_or, length, select
-from jaxtr.core.method import K, Limits, Method
+from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model, is_dense
 from jaxtr.core.state import Box, Iterate, Problem, Step
 
 KAPPA = 0.01  # the paper's CG tolerance and stagnation threshold
+LOOSEST_TOLERANCE = 0.1
+FENCE = 100  # radii: a nearly singular H must not send a Newton step to absurd points
+GAUSS_NEWTON_FENCE = 10  # J'J has no negative curvature to warn of a bad model
+BAND_WORTH = 400  # CG steps: a run this long costs about as much as factorising the band
 
 
 class Proposal(NamedTuple):
@@ -29,7 +33,7 @@ class _Rules(NamedTuple):
     max_steps: ArrayLike
     fence: ArrayLike  # in Newton mode
     stagnation: Array | None
-    noise: Array | None
+    noise: Operator | None
 
 
 def _paper_rules(state: Iterate, probing: Array) -> _Rules:
@@ -41,14 +45,20 @@ def _paper_rules(state: Iterate, probing: Array) -> _Rules:
 def _default_rules(
     problem: Problem, limits: Limits, state: Iterate, model: Model, probing: Array, dense: bool
 ) -> _Rules:
-    norm_now = state.gradient_norm
-    tolerance = jnp.clip((norm_now / state.watch.first_norm) ** K["pow"], K["eta_min"], K["eta"])
+    eps = float(jnp.finfo(model.size.dtype).eps)
+    tolerance = jnp.sqrt(state.gradient_norm / state.watch.first_norm)
+    tolerance = jnp.clip(tolerance, eps**0.25, LOOSEST_TOLERANCE)
     if limits.gtol is not None:
-        tolerance = jnp.maximum(tolerance, jnp.minimum(K["gt"] * limits.gtol / norm_now, 0.5))
-    if dense:
-        tolerance = jnp.minimum(tolerance, K["eta_dense"])
-    noise = jnp.where(probing, 0, min(8 * problem.eps, 0.01) * model.span)
-    return _Rules(tolerance, count(K["cgmax"] * model.gradient.size), K["fence"] * model.radius, None, noise)
+        tolerance = jnp.maximum(tolerance, jnp.minimum(limits.gtol / state.gradient_norm, 1) / 2)
+
+    def noise(stiffness: Array) -> Array:
+        terms = stiffness * model.span + jnp.sqrt(stiffness) * jnp.sqrt(jnp.abs(state.point.fun))
+        return jnp.where(probing, 0, min(8 * problem.eps, 0.01) * terms)
+
+    # Products with a formed matrix are cheap, so there CG solves the model in full.
+    steps = min(4 * model.gradient.size, 2**30)
+    fence = GAUSS_NEWTON_FENCE if problem.gauss_newton else FENCE
+    return _Rules(eps**0.5 if dense else tolerance, steps, fence * model.radius, None, noise)
 
 
 def _scaled_preconditioner(problem: Problem, x: Array, weights: Array) -> Operator | None:
@@ -85,7 +95,7 @@ def propose(
 
     lead, banded = None, jnp.asarray(False)
     if _may_be_banded(problem, method, x):
-        costly = state.metric.banded | (state.step.cg_steps >= K["band"])
+        costly = state.metric.banded | (state.step.cg_steps >= BAND_WORTH)
         wanted = costly & ~probing & (jnp.minimum(left, max_steps) > band.PRODUCTS)
         banded, direction, cost = band.newton_direction(model.product, model.gradient, wanted)
         lead, spent, left = (banded, direction), spent + cost, left - cost

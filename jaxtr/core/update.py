@@ -13,9 +13,10 @@ MOST_REJECTIONS = 30
 MINIBATCH_CG_STEPS = 10  # an accurate Newton step would only fit the batch's noise
 
 
-def _changes(before: Point, now: Point, eps: float) -> tuple[Array, Array]:
+def _changes(state: Iterate, now: Point, eps: float) -> tuple[Array, Array]:
     """Whether x has changed, and whether the value or gradient has, by more than rounding."""
-    moved = jnp.any(jnp.abs(now.x - before.x) > 4 * eps * jnp.abs(before.x))
+    before = state.point
+    moved = jnp.any(jnp.abs(now.x - before.x) > 4 * eps * state.watch.reach)
     same_value = jnp.abs(now.fun - before.fun) <= rounding_error(now.fun, eps)
     same_gradient = largest(now.gradient - before.gradient) <= largest(before.gradient) / 2
     return moved, ~(same_value & same_gradient)
@@ -25,7 +26,9 @@ def _restarted(state: Iterate) -> Iterate:
     """Forget all that was seen of f. The radius, mode and scale are only hints, and stay."""
     fresh = initial(state.point.x)
     metric = state.metric._replace(current=fresh.metric.current)
-    return state._replace(search=fresh.search, watch=fresh.watch, status=fresh.status, metric=metric)
+    return state._replace(
+        search=fresh.search, watch=fresh.watch, status=fresh.status, metric=metric
+    )
 
 
 def move(problem: Problem, method: Method, limits: Limits, before: Iterate, x: Array) -> Iterate:
@@ -40,7 +43,7 @@ def move(problem: Problem, method: Method, limits: Limits, before: Iterate, x: A
         state, first, minibatch = carry
         trial, curvature = iteration.evaluate(problem, state)
         trial = trial._replace(aux=())
-        displaced, different = _changes(before.point, trial, problem.eps)
+        displaced, different = _changes(before, trial, problem.eps)
         minibatch |= first & used & different & ~displaced
         state = select(first & (displaced | different), _restarted(state), state)
         steps = limits.max_cg_steps
@@ -54,7 +57,9 @@ def move(problem: Problem, method: Method, limits: Limits, before: Iterate, x: A
 
     def going(carry: tuple[Iterate, Array, Array]) -> Array:
         state, first, _ = carry
-        return first | (state.running & ~has_moved(state) & (state.nit - before.nit < MOST_REJECTIONS))
+        return first | (
+            state.running & ~has_moved(state) & (state.nit - before.nit < MOST_REJECTIONS)
+        )
 
     search = before.search._replace(
         phase=jnp.where(used, REVISIT, before.search.phase), stretch=jnp.zeros((), x.dtype)

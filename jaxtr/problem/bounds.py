@@ -51,7 +51,9 @@ def _spread(bound: Any, node: Any, open_end: float) -> list[Any]:
     if bound is None or jax.tree_util.all_leaves([bound]):
         return [bound] * structure.num_leaves
     if jax.tree_util.all_leaves([node]) and isinstance(bound, list | tuple):
-        row = jax.tree.map(lambda b: open_end if b is None else b, bound, is_leaf=lambda b: b is None)
+        row = jax.tree.map(
+            lambda b: open_end if b is None else b, bound, is_leaf=lambda b: b is None
+        )
         xp = jnp if is_traced(row) else np
         return [xp.asarray(jax.tree.map(lambda b: xp.asarray(b, float), row))]
     bounds, outline = jax.tree.flatten(bound, is_leaf=lambda child: child is not bound)
@@ -88,7 +90,10 @@ def check_order(bounds: Split | None, layout: Layout) -> None:
     """Refuse an empty box. Traced bounds cannot be read here; they get a status instead."""
     if bounds is None:
         return
-    lowers, uppers = _side(bounds.tree.lower, layout, -np.inf), _side(bounds.tree.upper, layout, np.inf)
+    lowers, uppers = (
+        _side(bounds.tree.lower, layout, -np.inf),
+        _side(bounds.tree.upper, layout, np.inf),
+    )
     for lower, upper in zip(lowers, uppers, strict=True):
         if not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
             raise ValueError(

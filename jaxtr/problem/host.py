@@ -67,7 +67,9 @@ def _on_host(name: str, size: int, ticket: Any, *words: Any) -> np.ndarray:
     if objective is not None and objective.error is None:
         try:
             with jax.enable_x64(True):
-                output = getattr(objective, name)(*(np.array(w).view(np.float64).ravel() for w in words))
+                output = getattr(objective, name)(
+                    *(np.array(w).view(np.float64).ravel() for w in words)
+                )
         except BaseException as error:
             # XLA would bury it in an error of its own. NaN ends the solve; it is raised after.
             objective.error = error

@@ -60,7 +60,9 @@ def gather(
 
 def _scalar(value: Any) -> Array:
     if not (is_data(value) or isinstance(value, int)):
-        hint = "If it returns (value, aux), pass `has_aux=True`." if isinstance(value, tuple) else ""
+        hint = (
+            "If it returns (value, aux), pass `has_aux=True`." if isinstance(value, tuple) else ""
+        )
         raise TypeError(f"The objective must return a scalar, not {type(value).__name__}. {hint}")
     value = jnp.asarray(value)
     if value.size != 1:
@@ -70,7 +72,11 @@ def _scalar(value: Any) -> Array:
         )
     if is_complex(value.dtype):
         raise TypeError("The objective must be real, not complex. Use `jnp.abs` or `jnp.real`.")
-    return value.reshape(()) if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float).sum()
+    return (
+        value.reshape(())
+        if jnp.issubdtype(value.dtype, jnp.floating)
+        else value.astype(float).sum()
+    )
 
 
 def _evaluate(has_aux: bool, x: Array, inputs: Inputs) -> tuple[Array, Any]:
@@ -169,8 +175,11 @@ class Objective:
         return Problem(
             linearize=linearize,
             eps=eps,
+            gauss_newton=self.squares and hessp is None,
             gradients_per_product=2 if differenced else 0,
-            wide_products=small and program.is_ordinary and (not hessp or hessp.program.is_ordinary),
+            wide_products=small
+            and program.is_ordinary
+            and (not hessp or hessp.program.is_ordinary),
             sharded=self.sharded,
             preconditioner=preconditioner and (lambda x, v: preconditioner(x, v, inputs)[0]),
             box=box,

@@ -1,0 +1,42 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def float32():
+    """x64 is off, as it is for a user who has set nothing."""
+    # JAX remembers the dtype that it gave a captured NumPy array, across a change of x64.
+    jax.clear_caches()
+    with jax.enable_x64(False):
+        yield
+    jax.clear_caches()
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    if request.param is np.float32:
+        request.getfixturevalue("float32")
+    return request.param
+
+
+@pytest.fixture
+def lenient():
+    """For other libraries, whose own code relies on JAX's usual promotion."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    # Each compiled kernel holds memory maps, of which a process may have only so many.
+    yield
+    jax.clear_caches()

@@ -1,0 +1,63 @@
+"""CG's guarantees, on seeded random models: definite, indefinite, singular and badly scaled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtr.core import cg
+from tests.problems import symmetric, tolerance
+
+N, MODELS = 12, 300
+
+
+def models(dtype):
+    rng = np.random.default_rng(0)
+    eigenvalues = 10 ** rng.uniform(-2, 1, (MODELS, N))
+    eigenvalues[::3] *= rng.choice([-1, 1], (MODELS // 3, N))
+    eigenvalues[1::9, :3] = 0
+    units = 10 ** rng.uniform(-6, 6, MODELS)
+    matrices = np.array([symmetric(row, rng) for row in eigenvalues]) * units[:, None, None]
+    gradients = rng.normal(size=(MODELS, N)) * units[:, None]
+    return [a.astype(dtype) for a in (matrices, gradients, 10 ** rng.uniform(-2, 3, MODELS))]
+
+
+@pytest.mark.parametrize("mode", ["newton", "region", "preconditioned"])
+def test_guarantees(mode, dtype):
+    weights = np.linspace(1, 3, N, dtype=dtype)
+
+    def solve(matrix, g, radius):
+        return cg.truncated_cg(
+            lambda v: matrix @ v,
+            g,
+            radius=radius,
+            fence=jnp.inf * radius if mode == "newton" else radius,
+            tolerance=1e-3,
+            max_steps=4 * N,
+            preconditioner=(lambda v: weights * v) if mode == "preconditioned" else None,
+        )
+
+    solution = jax.device_get(jax.jit(jax.vmap(solve))(*models(dtype)))
+    matrices, g, radius = (a.astype(float) for a in models(dtype))
+    s, slack = solution.step.astype(float), tolerance(dtype, 2e-3, 1e-9)
+    length = np.linalg.norm(s, axis=1)
+    hs = np.einsum("kij,kj->ki", matrices, s)
+    q = np.sum(g * s + s * hs / 2, axis=1)
+    # Newton mode may run far along a null space, where rounding H alone changes q.
+    rounding = np.finfo(dtype).eps * np.linalg.norm(matrices, 2, axis=(1, 2)) * length**2
+
+    assert np.all(np.abs(solution.model - q) <= slack * np.abs(q) + 4 * rounding)
+    if mode != "newton":
+        np.testing.assert_allclose(solution.length, length, rtol=slack)
+        assert np.all(length <= radius * (1 + slack))
+
+    p = -g * (weights if mode == "preconditioned" else 1)
+    p /= np.linalg.norm(p, axis=1, keepdims=True)
+    slope, curvature = np.sum(g * p, axis=1), np.einsum("ki,kij,kj->k", p, matrices, p)
+    t = np.where(curvature > 0, np.minimum(radius, -slope / curvature), radius)
+    assert np.all(q <= (t * slope + t**2 * curvature / 2) * (1 - slack) + 4 * rounding)
+
+    solved = solution.outcome == cg.SOLVED
+    residuals = np.linalg.norm(g + hs, axis=1) / np.linalg.norm(g, axis=1)
+    assert np.all(residuals[solved] <= 1e-3 + slack)
+    assert {cg.SOLVED, cg.NONCONVEX} <= set(solution.outcome.tolist())
