@@ -1,0 +1,87 @@
+"""NIST's certified regressions, with no option set: correct digits in the worst parameter."""
+
+import functools
+import pathlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxtr
+from benchmarks import harness, nist_problems
+
+MOVED_STARTS = 10
+
+
+def main() -> None:
+    parser = harness.parser(__doc__, ["plain", "sum_of_squares", "MINPACK"])
+    parser.add_argument("folder", type=pathlib.Path, help="holds NIST's files, such as Misra1a.dat")
+    options = parser.parse_args()
+    if not any(options.folder.glob("*.dat")):
+        parser.error(f"{options.folder} holds no .dat files")
+    jax.config.update("jax_enable_x64", True)
+
+    @functools.cache
+    def load(name):
+        regression = nist_problems.read(options.folder, name)
+
+        def residuals(b):
+            return regression.residuals(b)
+
+        objectives = {
+            "plain": lambda b: jnp.sum(residuals(b) ** 2),
+            "sum_of_squares": jaxtr.sum_of_squares(residuals),
+            "MINPACK": (jax.jit(residuals), jax.jit(jax.jacfwd(residuals))),
+        }
+        return regression, objectives
+
+    def measure(run, solver):
+        regression, objectives = load(run[:-2])
+        fun, start = objectives[solver], regression.starts[int(run[-1]) - 1]
+
+        def fit(x0):
+            if solver != "MINPACK":
+                return np.asarray(jaxtr.minimize(fun, x0).x)
+            tight = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
+            return scipy.optimize.least_squares(
+                fun[0], x0, fun[1], method="lm", x_scale="jac", max_nfev=10**5, **tight
+            ).x
+
+        def digits(x):
+            return nist_problems.digits(x[regression.in_certified_order(x)], regression.certified)
+
+        x = fit(start)
+        moves = np.random.default_rng(0).uniform(0.95, 1.05, (MOVED_STARTS, len(start)))
+        row = {"digits": digits(x), "moved": sum(digits(fit(start * move)) >= 6 for move in moves)}
+        if solver == "sum_of_squares":
+            errors = np.asarray(jaxtr.covariance(fun, x).standard_errors)
+            order = regression.in_certified_order(x)
+            row["error digits"] = nist_problems.digits(errors[order], regression.deviations)
+        return row
+
+    present = [name for name in nist_problems.MODELS if (options.folder / f"{name}.dat").exists()]
+    results = harness.run("nist", options, [f"{n}-{k}" for n in present for k in (1, 2)], measure)
+
+    def summary(rows, key, wanted):
+        short = [f"{run} ({row[key]:.1f})" for run, row in rows.items() if row[key] < wanted]
+        return [f"{len(rows) - len(short)} of {len(rows)}", ", ".join(short)]
+
+    table = [
+        [
+            solver,
+            *summary(rows, "digits", 6),
+            f"{sum(r['moved'] for r in rows.values())} of {MOVED_STARTS * len(rows)}",
+        ]
+        for solver, rows in results.items()
+    ]
+    harness.table(["objective", "six digits", "short", "from starts moved by 5%"], table)
+    if "sum_of_squares" in results:
+        harness.table(
+            ["standard errors to four digits", "short"],
+            [summary(results["sum_of_squares"], "error digits", 4)],
+        )
+
+
+if __name__ == "__main__":
+    main()

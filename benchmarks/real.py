@@ -1,0 +1,51 @@
+"""jaxtr beside its peers on real losses, and its time over the bare time of its derivatives."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from benchmarks import comparison, harness
+from benchmarks.losses import LOSSES
+
+PEERS = ["optax.lbfgs", "optimistix.LBFGS", "trust-ncg", "L-BFGS-B"]
+
+
+def bare_seconds(case: harness.Case, row: dict) -> float:
+    """The time of as many linearised gradients and products as the solve took, and nothing else."""
+
+    @jax.jit
+    def work(x, args):
+        def outer(k, x):
+            gradient, product = jax.linearize(lambda x: jax.grad(case.fun)(x, *args), x)
+            products = (row["nhev"] + k) // row["nfev"]
+            # Each result feeds the next, so that none can be dropped or hoisted.
+            v = lax.fori_loop(0, products, lambda _, v: gradient + 1e-9 * product(v), gradient)
+            return x + 1e-9 * v
+
+        return lax.fori_loop(0, row["nfev"], outer, x)
+
+    work(case.x0, case.args)
+    return harness.best_time(lambda: work(jnp.asarray(case.x0), case.args), allowance=1)
+
+
+def main() -> None:
+    options = harness.parser(__doc__, ["jaxtr", *PEERS]).parse_args()
+    jax.config.update("jax_enable_x64", True)
+    results = comparison.run("real", options, LOSSES, lambda name: LOSSES[name]())
+    names = list(next(iter(results.values())))
+
+    def cell(row):
+        return f"{1e3 * row['seconds']:.3g} ms" if row["solved"] else "not solved"
+
+    harness.table(
+        ["loss", *results], [[n, *(cell(own[n]) for own in results.values())] for n in names]
+    )
+    comparison.report("real", options, results)
+    if ours := results.get("jaxtr"):
+        digits = [name for name in ("softmax", "tanh network") if name in ours]
+        ratios = [[n, ours[n]["seconds"] / bare_seconds(LOSSES[n](), ours[n])] for n in digits]
+        harness.table(["loss", "solve time over bare time"], ratios)
+
+
+if __name__ == "__main__":
+    main()
