@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import cutest_problems, harness, solvers
-from jaxtr.core import band, line_search, model, region, subproblem
+from jaxtr.core import band, line_search, model, region, truncation
 
 BANDED = ["CURLY10", "DIXON3DQ"]
 WITHOUT = {
@@ -26,8 +26,8 @@ WITHOUT = {
         (line_search, "_refined_decrease", lambda _, actual, *rest: actual)
     ],
     "a radius that follows the step": [(region, "_following_radius", region._paper_radius)],
-    "the loose CG tolerance": [(subproblem, "LOOSEST_TOLERANCE", 0.01)],
-    "the fence": [(subproblem, "FENCE", np.inf)],
+    "the loose CG tolerance": [(truncation, "LOOSEST_TOLERANCE", 0.01)],
+    "the fence": [(truncation, "FENCE", np.inf)],
 }
 SECONDS = 0.5
 

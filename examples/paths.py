@@ -20,6 +20,7 @@ for axes, (method, title) in zip(panels, names.items(), strict=True):
         xlim=(-36, 10), ylim=(-9, 18), aspect="equal", title=f"{title}: {result.nit} iterations"
     )
     jaxtr.plot.path(result, valley, axes=axes)
+    print(f"{method}: {result.nit} iterations")
 figure.savefig("paths.png", dpi=100)
 
 

@@ -108,7 +108,9 @@ def results_so_far(
 def _tangents(theta: Batched, varied: implicit.Tangents, outcomes: Outcome) -> Point:
     mapped = tuple(own for own, t in zip(theta.mapped, varied, strict=True) if t is not None)
     together = Batched((theta.tree, varied), theta.mapped + mapped)
-    return together.vmap(lambda pair, outcome: implicit.tangent(*pair, outcome), outcomes)
+    return together.vmap(
+        lambda pair, outcome: implicit.tangent(pair[0], pair[1], outcome), outcomes
+    )
 
 
 @functools.partial(jax.jit, static_argnames="options")

@@ -89,7 +89,8 @@ def _likelihood(
     hessian = dense_matrix(objective.hessian(x, inputs), x, wide=False)
     hessian = jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(x.size, dtype=x.dtype))
     scale = lax.rsqrt(jnp.diag(hessian))
-    return scale, *jnp.linalg.eigh(finite_or(scale[:, None] * hessian * scale[None, :], 0))
+    values, vectors = jnp.linalg.eigh(finite_or(scale[:, None] * hessian * scale[None, :], 0))
+    return scale, values, vectors
 
 
 @functools.partial(jax.jit, static_argnames=("options", "absolute"))

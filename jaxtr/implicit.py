@@ -116,7 +116,9 @@ class _Sensitivity:
         def rebuild(*values: Array) -> Theta:
             rest = iter(values)
             pairs = zip(leaves, varied, strict=True)
-            return treedef.unflatten([leaf if t is None else next(rest) for leaf, t in pairs])
+            return jax.tree.unflatten(
+                treedef, [leaf if t is None else next(rest) for leaf, t in pairs]
+            )
 
         self.rebuild, self.point = rebuild, point
         self.values = [jnp.asarray(v) for v, t in zip(leaves, varied, strict=True) if t is not None]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtr import engine
 from jaxtr import progress as host
+from jaxtr.core.arrays import count
 from jaxtr.core.method import Method
 from jaxtr.core.state import Iterate
 from jaxtr.problem.bounds import Bounds
@@ -109,4 +110,6 @@ def minimize(
             iterate, result, stopped = host.drive(run, iterate, None, [*watchers, consult])
     if stopped is None:
         return result
-    return engine.result(iterate._replace(status=np.int32(stopped)), layout, objective.aux_skeleton)
+    return engine.result(
+        iterate._replace(status=count(stopped.value)), layout, objective.aux_skeleton
+    )

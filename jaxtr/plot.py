@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxtr.core import history as _kinds
-from jaxtr.core.state import History as _History
-from jaxtr.problem.objective import split_args as _split_args
-from jaxtr.problem.parameters import lay_out as _lay_out
+from jaxtr.core import history as kinds_of_step
+from jaxtr.problem.objective import split_args
+from jaxtr.problem.parameters import lay_out
 from jaxtr.result import Result
 
 if TYPE_CHECKING:
@@ -18,12 +17,12 @@ if TYPE_CHECKING:
 
 __all__ = ["history", "path"]
 
-_MARKS = {
-    _kinds.NEWTON: {"label": "Newton", "marker": "o", "color": "#0072b2"},
-    _kinds.REGION: {"label": "region", "marker": "s", "color": "#009e73"},
-    _kinds.BACKTRACKED: {"label": "backtracked", "marker": "v", "color": "#e69f00"},
-    _kinds.REJECTED: {"label": "rejected", "marker": "x", "color": "#d55e00"},
-    _kinds.ESCAPE: {"label": "saddle escape", "marker": "*", "color": "#cc79a7"},
+_MARKS: dict[int, dict[str, Any]] = {
+    kinds_of_step.NEWTON: {"label": "Newton", "marker": "o", "color": "#0072b2"},
+    kinds_of_step.REGION: {"label": "region", "marker": "s", "color": "#009e73"},
+    kinds_of_step.BACKTRACKED: {"label": "backtracked", "marker": "v", "color": "#e69f00"},
+    kinds_of_step.REJECTED: {"label": "rejected", "marker": "x", "color": "#d55e00"},
+    kinds_of_step.ESCAPE: {"label": "saddle escape", "marker": "*", "color": "#cc79a7"},
 }
 
 
@@ -35,7 +34,7 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def _rows(result: Result) -> tuple[_History, bool]:
+def _rows(result: Result) -> tuple[Any, bool]:
     """The recorded iterations, and whether they are all of them."""
     if result.history is None:
         raise ValueError("This result has no history: solve with `history=True`.")
@@ -62,7 +61,7 @@ def history(result: Result) -> "Figure":
     """
     rows, whole = _rows(result)
     figure, panels = _pyplot().subplots(3, sharex=True, figsize=(7, 6), layout="constrained")
-    series = {
+    series: dict[str, np.ndarray] = {
         "f": np.append(rows.fun, [result.fun] * whole),
         "‖g‖": np.append(rows.gradient_norm, [result._gradient_norm] * whole),
         "radius": rows.radius,
@@ -99,7 +98,7 @@ def path(
         'x[0]'
     """
     rows, whole = _rows(result)
-    layout, moving = _lay_out(result.x)
+    layout, moving = lay_out(result.x)
     if layout.flat.size != 2 or rows.x is None or rows.scale is None:
         raise ValueError(f"A path needs two variables, not {layout.flat.size}: use `plot.history`.")
     end = np.ravel(layout.flatten(moving))
@@ -115,10 +114,10 @@ def path(
         )
 
     def value(point: jax.Array) -> jax.Array:
-        output = fun(layout.tree(point.reshape(layout.flat.shape)), *_split_args(args).tree)
+        output = fun(layout.tree(point.reshape(layout.flat.shape)), *split_args(args).tree)
         return output[0] if isinstance(output, tuple | list) else output
 
-    grid = np.meshgrid(np.linspace(*axes.get_xlim(), 150), np.linspace(*axes.get_ylim(), 150))
+    grid = np.meshgrid(*(np.linspace(a, b, 150) for a, b in (axes.get_xlim(), axes.get_ylim())))
     flat = np.stack(grid, axis=-1).reshape(-1, 2).astype(layout.dtype)
     values = np.ma.masked_invalid(np.reshape(jax.lax.map(value, flat), grid[0].shape))
     # Levels at quantiles show a narrow valley as well as a wide bowl.
@@ -127,9 +126,9 @@ def path(
 
     angles = np.linspace(0, 2 * np.pi, 100)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
-    for k in np.flatnonzero(rows.kind == _kinds.REGION):
+    for k in np.flatnonzero(rows.kind == kinds_of_step.REGION):
         outline = points[k] + rows.radius[k] * rows.scale[k].reshape(2) * circle
-        axes.plot(*outline.T, color=_MARKS[_kinds.REGION]["color"], linewidth=0.7, alpha=0.5)
+        axes.plot(*outline.T, color=_MARKS[kinds_of_step.REGION]["color"], linewidth=0.7, alpha=0.5)
     axes.plot(*points.T, color="0.3", linewidth=1)
     _mark(axes, rows.kind, *points.T)
     axes.plot(*end, "k+", markersize=12, label="end", zorder=4)

@@ -90,19 +90,19 @@ def scipy_method(
         unknown, hess = [*unknown, "hess"], None
     if unknown:
         warnings.warn(f"jaxtr ignores {', '.join(unknown)}.", OptimizeWarning, stacklevel=3)
-    keywords = {"gtol": tol} | {name: options[name] for name in _OPTIONS if name in options}
+    keywords: dict[str, Any] = {"gtol": tol}
+    keywords |= {name: options[name] for name in _OPTIONS if name in options}
     x0 = np.atleast_1d(np.asarray(x0, np.float64))
 
     functions = host.HostObjective(fun, jac, hess, hessp, args)
     with jax.enable_x64(True), functions.ticket() as ticket:
+        objective: Callable[..., Any] = host.Ticketed(fun)
         if callable(jac):
-            objective, given, keywords["derivatives"] = host.value, (ticket,), "differences"
-        else:
-            objective, given = host.Ticketed(fun), (ticket, *args)
+            objective, args, keywords["derivatives"] = host.value, (), "differences"
         result = minimize(
             objective,
             x0,
-            given,
+            (ticket, *args),
             bounds=_bounds(bounds, x0.size),
             hessp=None if hess is None and hessp is None else host.product,
             callback=callback and _watcher(callback, OptimizeResult),

@@ -71,7 +71,7 @@ def _projected_search(
         return jnp.where(good, 0, t / 4), *keep, spent + 1
 
     zero = jnp.zeros((), s.dtype)
-    start = (zero + 1, s, jnp.zeros_like(s), zero, count(0))
+    start: tuple[Array, ...] = (zero + 1, s, jnp.zeros_like(s), zero, count(0))
     limit = jnp.minimum(budget, MOST_CUTS)
     _, target, hd, change, spent = lax.while_loop(
         lambda c: (c[0] > 0) & (c[-1] < limit), cut, start

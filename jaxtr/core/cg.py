@@ -58,7 +58,7 @@ def truncated_cg(
     radius: Array,
     fence: Array,
     tolerance: ArrayLike,
-    max_steps: ArrayLike,
+    max_steps: Array | int,
     stagnation: ArrayLike | None = None,
     noise: Operator | None = None,
     preconditioner: Operator | None = None,

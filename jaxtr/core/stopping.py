@@ -84,9 +84,8 @@ def assess(problem: Problem, method: Method, limits: Limits, state: Iterate) -> 
     # At the edge of the domain, curvature blows up and makes any gradient look like rounding.
     stationary &= ~watch.blocked
     patience = jnp.where(at_floor, count(PATIENCE_AT_FLOOR), PATIENCE)
-    exhausted = watch.idle >= jnp.where(
-        is_hunting(problem, limits, state), PATIENCE_IN_REACH, patience
-    )
+    patience = jnp.where(is_hunting(problem, limits, state), PATIENCE_IN_REACH, patience)
+    exhausted = watch.idle >= patience
 
     ended = exhausted & stationary
     if limits.gtol is None:

@@ -6,16 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtr.core import band, box, cg, probe
+from jaxtr.core import band, box, cg, probe, truncation
 from jaxtr.core.arrays import Operator, count, divide, finite_or, length, select
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model, is_dense
 from jaxtr.core.state import Box, Iterate, Problem, Step
 
-KAPPA = 0.01  # the paper's CG tolerance and stagnation threshold
-LOOSEST_TOLERANCE = 0.1
-FENCE = 100  # radii: a nearly singular H must not send a Newton step to absurd points
-GAUSS_NEWTON_FENCE = 10  # J'J has no negative curvature to warn of a bad model
 BAND_WORTH = 400  # CG steps: a run this long costs about as much as factorising the band
 
 
@@ -26,41 +22,6 @@ class Proposal(NamedTuple):
     spent: Array  # products, the model's included
 
 
-class _Rules(NamedTuple):
-    """When CG stops; see `cg.truncated_cg`."""
-
-    tolerance: ArrayLike
-    max_steps: ArrayLike
-    fence: ArrayLike  # in Newton mode
-    stagnation: Array | None
-    noise: Operator | None
-
-
-def _paper_rules(state: Iterate, probing: Array) -> _Rules:
-    tolerance = jnp.minimum(KAPPA, jnp.sqrt(state.gradient_norm))
-    stagnation = jnp.where(state.region.newton & ~probing, KAPPA, -jnp.ones_like(tolerance))
-    return _Rules(tolerance, state.point.x.size, jnp.inf, stagnation, None)
-
-
-def _default_rules(
-    problem: Problem, limits: Limits, state: Iterate, model: Model, probing: Array, dense: bool
-) -> _Rules:
-    eps = float(jnp.finfo(model.size.dtype).eps)
-    tolerance = jnp.sqrt(state.gradient_norm / state.watch.first_norm)
-    tolerance = jnp.clip(tolerance, eps**0.25, LOOSEST_TOLERANCE)
-    if limits.gtol is not None:
-        tolerance = jnp.maximum(tolerance, jnp.minimum(limits.gtol / state.gradient_norm, 1) / 2)
-
-    def noise(stiffness: Array) -> Array:
-        terms = stiffness * model.span + jnp.sqrt(stiffness) * jnp.sqrt(jnp.abs(state.point.fun))
-        return jnp.where(probing, 0, min(8 * problem.eps, 0.01) * terms)
-
-    # Products with a formed matrix are cheap, so there CG solves the model in full.
-    steps = min(4 * model.gradient.size, 2**30)
-    fence = GAUSS_NEWTON_FENCE if problem.gauss_newton else FENCE
-    return _Rules(eps**0.5 if dense else tolerance, steps, fence * model.radius, None, noise)
-
-
 def _scaled_preconditioner(problem: Problem, x: Array, weights: Array) -> Operator | None:
     apply = problem.preconditioner
     return apply and (lambda r: divide(apply(x, divide(r, weights)), weights))
@@ -69,6 +30,25 @@ def _scaled_preconditioner(problem: Problem, x: Array, weights: Array) -> Operat
 def _may_be_banded(problem: Problem, method: Method, x: Array) -> bool:
     plain = problem.preconditioner is None and problem.box is None and not problem.sharded
     return method.safeguards and plain and x.size in band.SIZES
+
+
+def _unscaled(model: Model, solution: cg.Solution, room: Box | None, probing: Array) -> Step:
+    u, size = finite_or(solution.step, 0), model.size
+    direction = model.metric.scale * u
+    if room is not None:
+        # Overshoot a little, so that rounding cannot leave a variable just short of its bound.
+        arrives = (u <= room.lower) | (u >= room.upper)
+        direction = jnp.where(arrives, direction * (1 + 8 * jnp.finfo(u.dtype).eps), direction)
+    return Step(
+        direction=direction,
+        length=solution.length,
+        model=solution.model,
+        outcome=solution.outcome,
+        cg_steps=solution.steps,
+        escape=probing,
+        cauchy=jnp.where(size > 0, size * (size / solution.stiffness), 0),
+        energy=finite_or(solution.stiffness * model.span**2, 0),
+    )
 
 
 def propose(
@@ -84,9 +64,9 @@ def propose(
     x, scale, size = state.point.x, model.metric.scale, model.size
     dense = is_dense(problem, method, x)
     if method.safeguards:
-        rules = _default_rules(problem, limits, state, model, probing, dense)
+        rules = truncation.default(problem, limits, state, model, probing, dense)
     else:
-        rules = _paper_rules(state, probing)
+        rules = truncation.paper(state, probing)
     max_steps = jnp.asarray(rules.max_steps, jnp.int32)
     if limits.max_cg_steps is not None:
         max_steps = jnp.minimum(max_steps, limits.max_cg_steps)
@@ -132,22 +112,7 @@ def propose(
     else:
         solution = box.solve_on_faces(solve, model.product, model.gradient, room, left, probing)
 
-    u, value = finite_or(solution.step, 0), solution.model
-    direction = scale * u
-    if room is not None:
-        # Overshoot a little, so that rounding cannot leave a variable just short of its bound.
-        arrives = (u <= room.lower) | (u >= room.upper)
-        direction = jnp.where(arrives, direction * (1 + 8 * jnp.finfo(u.dtype).eps), direction)
-    step = Step(
-        direction=direction,
-        length=solution.length,
-        model=value,
-        outcome=solution.outcome,
-        cg_steps=solution.steps,
-        escape=probing,
-        cauchy=jnp.where(size > 0, size * (size / solution.stiffness), 0),
-        energy=finite_or(solution.stiffness * model.span**2, 0),
-    )
-    saddle = probe.found(solution, problem.eps) & (value < 0)
+    step = _unscaled(model, solution, room, probing)
+    saddle = probe.found(solution, problem.eps) & (solution.model < 0)
     banded &= solution.steps <= 3  # or else it did not pay
     return Proposal(step, saddle, banded, spent if dense else spent + solution.steps)

@@ -66,7 +66,7 @@ class Batched:
         self, to_own: Callable[[Any], Any], to_shared: Callable[[Any], Any] = lambda leaf: leaf
     ) -> "Batched":
         leaves = [(to_own if own else to_shared)(leaf) for leaf, own in self._leaves()]
-        return Batched(jax.tree.structure(self.tree).unflatten(leaves), self.mapped)
+        return Batched(jax.tree.unflatten(jax.tree.structure(self.tree), leaves), self.mapped)
 
     def take(self, members: Array) -> "Batched":
         return self.apply(lambda leaf: jnp.take(leaf, members, axis=0, mode="clip"))
@@ -76,7 +76,7 @@ class Batched:
         leaves, treedef = jax.tree.flatten(self.tree)
         axes = [0 if own else None for own in self.mapped]
         return jax.vmap(
-            lambda leaves, others: function(treedef.unflatten(leaves), *others), (axes, 0)
+            lambda leaves, others: function(jax.tree.unflatten(treedef, leaves), *others), (axes, 0)
         )(leaves, others)
 
 
@@ -92,4 +92,4 @@ def batched(tree: Any, axes: list[int | None]) -> Batched:
             "start that all members share, pass `x0_axis=None`."
         )
     moved = [jnp.moveaxis(leaf, axis, 0) if axis else leaf for leaf, axis in pairs]
-    return Batched(treedef.unflatten(moved), tuple(axis is not None for axis in axes))
+    return Batched(jax.tree.unflatten(treedef, moved), tuple(axis is not None for axis in axes))

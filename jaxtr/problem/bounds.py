@@ -1,6 +1,7 @@
 """The user's bounds, to a box around the flat parameters."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -47,9 +48,8 @@ def split_bounds(bounds: Bounds | None) -> Split | None:
 
 def _spread(bound: Any, node: Any, open_end: float) -> list[Any]:
     """The bound for each leaf under a node of the parameters."""
-    structure = jax.tree.structure(node)
     if bound is None or jax.tree_util.all_leaves([bound]):
-        return [bound] * structure.num_leaves
+        return [bound] * len(jax.tree.leaves(node))
     if jax.tree_util.all_leaves([node]) and isinstance(bound, list | tuple):
         row = jax.tree.map(
             lambda b: open_end if b is None else b, bound, is_leaf=lambda b: b is None
@@ -59,7 +59,8 @@ def _spread(bound: Any, node: Any, open_end: float) -> list[Any]:
     bounds, outline = jax.tree.flatten(bound, is_leaf=lambda child: child is not bound)
     nodes, expected = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
     sequences = isinstance(bound, list | tuple) and isinstance(node, list | tuple)
-    if outline != expected and not (sequences and len(bounds) == len(nodes)):
+    alike = operator.eq(outline, expected)
+    if not alike and not (sequences and len(bounds) == len(nodes)):
         raise ValueError(
             f"A bound has the structure {outline} where the parameters have {expected}. Each side "
             "must be None, a scalar, or a pytree prefix of the parameters."

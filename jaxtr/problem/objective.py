@@ -181,7 +181,9 @@ class Objective:
             and program.is_ordinary
             and (not hessp or hessp.program.is_ordinary),
             sharded=self.sharded,
-            preconditioner=preconditioner and (lambda x, v: preconditioner(x, v, inputs)[0]),
+            preconditioner=(lambda x, v: preconditioner(x, v, inputs)[0])
+            if preconditioner
+            else None,
             box=box,
             rounding=layout.rounding(),
         )

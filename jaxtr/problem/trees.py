@@ -23,7 +23,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _cache_key(leaf: Any) -> Hashable:
+def _cache_key(leaf: Any) -> Any:
     try:
         hash(leaf)
     except TypeError:
