@@ -55,12 +55,13 @@ def train(transformation, batch_size, steps):
     return np.mean(model(test_x).argmax(axis=1) == test_y), curve
 
 
+damped = optax.chain(jaxtr.trust_region(max_cg_steps=10), optax.scale(0.3))
 axes = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
 for name, transformation, batch_size, steps in [
     ("Adam", optax.adam(1e-2), 256, 600),
     ("L-BFGS, whole data", optax.lbfgs(), len(train_x), 150),
     ("trust_region", jaxtr.trust_region(), 256, 150),
-    ("trust_region, damped", optax.chain(jaxtr.trust_region(), optax.scale(0.3)), 256, 150),
+    ("trust_region, damped", damped, 256, 150),
 ]:
     accuracy, curve = train(transformation, batch_size, steps)
     print(f"{name}: {accuracy:.1%} held out, loss {curve[-1][1]:.3f} after {curve[-1][0]:.2f} s")

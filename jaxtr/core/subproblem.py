@@ -79,6 +79,8 @@ def propose(
         wanted = costly & ~probing & (jnp.minimum(left, max_steps) > band.PRODUCTS)
         banded, direction, cost = band.newton_direction(model.product, model.gradient, wanted)
         lead, spent, left = (banded, direction), spent + cost, left - cost
+        # A run is cut short once, so that the band is tried before CG spends n steps.
+        max_steps = jnp.where(costly, max_steps, jnp.minimum(max_steps, BAND_WORTH))
     max_steps = jnp.where(probing, max(method.probe_steps, 2 * x.size * dense), max_steps)
     fence = jnp.where(state.region.newton, rules.fence, model.radius)
     room = problem.box and Box(*((side - x) / scale for side in problem.box))
