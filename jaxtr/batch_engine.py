@@ -1,7 +1,6 @@
 """The compiled programs behind `minimize_batch`."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxtr.core import iteration, lanes, model
 from jaxtr.core.method import Limits
 from jaxtr.core.state import Iterate, Point
 from jaxtr.core.status import Status
+from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.objective import Inputs, stage
 from jaxtr.problem.options import Options, in_dtype
@@ -26,7 +26,7 @@ from jaxtr.result import Outcome, Result, outcome_of
 CPU_LANES, ACCELERATOR_LANES = (512, 2**20), (16384, 2**28)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
     """From the batched (x0, functions, args, bounds): the batched θ, and the flat starts."""
 
@@ -71,13 +71,13 @@ def _results(theta: Batched, outcomes: Outcome) -> Result:
     return theta.vmap(engine.result_for, outcomes)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def start(theta: Batched, starts: Array, limits: Limits, options: Options) -> lanes.Queue:
     jobs = _jobs(theta, starts, limits, options)
     return lanes.fill(jobs, width(theta, jobs.size, options))
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def run_slice(
     theta: Batched,
     starts: Array,
@@ -90,7 +90,7 @@ def run_slice(
     return queue, None, ~lanes.is_busy(queue)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def results_so_far(
     theta: Batched,
     starts: Array,
@@ -113,7 +113,7 @@ def _tangents(theta: Batched, varied: implicit.Tangents, outcomes: Outcome) -> P
     )
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) -> Result:
     def solve(theta: Batched, rest: tuple[Array, Limits]) -> Outcome:
         jobs = _jobs(theta, *rest, options)
@@ -122,7 +122,7 @@ def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) 
     return _results(theta, implicit.differentiable(solve, _tangents)(theta, (starts, limits)))
 
 
-@functools.partial(jax.jit, static_argnames=("options", "mesh"))
+@compiling.jit("options", "mesh")
 def run_on_mesh(given: Batched, limits: Limits, options: Options, mesh: Mesh) -> Result:
     """Each device works through its own share of the batch, and waits for no other."""
     spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()

@@ -10,6 +10,7 @@ from jaxtr import implicit
 from jaxtr.core import iteration, state
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import Iterate
+from jaxtr.problem import compiling
 from jaxtr.problem.objective import Inputs, Objective, stage
 from jaxtr.problem.options import Options, in_dtype
 from jaxtr.problem.parameters import Layout
@@ -22,7 +23,7 @@ def initial(objective: Objective, x: Array, options: Options) -> Iterate:
     return state.initial(x, aux, options.method.newton_mode, options.history)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def start(inputs: Inputs, moving: list[Array], options: Options) -> tuple[Objective, Iterate]:
     """Trace the objective. JAX's cache hands back the same one for the same function and shapes."""
     x = inputs.layout.flatten(moving)
@@ -42,7 +43,7 @@ def result_for(theta: implicit.Theta, outcome: Outcome) -> Result:
     return result_of(outcome, theta[1].layout, theta[0].aux_skeleton)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiling.jit("method")
 def run_slice(
     theta: implicit.Theta, limits: Limits, iterate: Iterate, work: Array, method: Method
 ) -> tuple[Iterate, Result, Array]:
@@ -50,7 +51,7 @@ def run_slice(
     return iterate, result_for(theta, outcome_of(iterate)), ~iterate.running
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiling.jit("method")
 def run_to_end(theta: implicit.Theta, limits: Limits, iterate: Iterate, method: Method) -> Result:
     def solve(theta: implicit.Theta, rest: tuple[Limits, Iterate]) -> Outcome:
         return outcome_of(run(theta, *rest, method))

@@ -1,7 +1,6 @@
 """`covariance`: error bars for a least-squares fit or a maximum-likelihood estimate."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jaxtr.core import box
 from jaxtr.core.arrays import divide, dot, finite_or, norm
 from jaxtr.core.model import dense_matrix
+from jaxtr.problem import compiling
 from jaxtr.problem import derivatives as ways
 from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.objective import Inputs, Objective, gather, stage
@@ -93,7 +93,7 @@ def _likelihood(
     return scale, values, vectors
 
 
-@functools.partial(jax.jit, static_argnames=("options", "absolute"))
+@compiling.jit("options", "absolute")
 def _covariance(
     inputs: Inputs, moving: list[Array], options: Options, absolute: bool
 ) -> Covariance:

@@ -13,6 +13,7 @@ from jaxtr import engine
 from jaxtr.core.arrays import count
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import FORMAT_VERSION, Iterate
+from jaxtr.problem import compiling
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.objective import Inputs, gather, stage
 from jaxtr.problem.options import Options, check_version, limits_from, options_from
@@ -83,7 +84,7 @@ def state_of(iterate: Iterate, layout: Layout, aux: Skeleton) -> State:
     return State(count(FORMAT_VERSION), iterate, layout, aux)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@compiling.jit("options")
 def _step(inputs: Inputs, limits: Limits, iterate: Iterate, options: Options) -> Iterate:
     objective = stage(iterate.point.x, inputs, options)
     return engine.run((objective, inputs), limits, iterate, options.method, work=np.int32(1))
