@@ -95,7 +95,7 @@ def attempts(solve, case: Case, caps) -> dict:
     for cap in caps:
         call = functools.partial(solve, case.x0, case.args, cap)
         x, seconds = harness.timed(call)
-        solved = int(np.sum(np.linalg.norm(gradients(x, *case.args), axis=1) <= GTOL))
+        solved = int(np.sum(np.linalg.norm(gradients(np.asarray(x), *case.args), axis=1) <= GTOL))
         runs.append(
             {"members": solved, "of": len(x), "seconds": harness.best_time(call, seconds, 1)}
         )

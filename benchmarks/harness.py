@@ -43,8 +43,8 @@ def run(
     names = options.only or names
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / f"{suite}.jsonl"
-    lines = path.read_text().splitlines() if path.exists() and not options.fresh else []
-    lines = [line for line in lines if line.endswith("}")]  # an interruption may cut the last
+    text = path.read_text() if path.exists() and not options.fresh else ""
+    lines = text.split("\n")[:-1]  # an interruption may have left the last one unfinished
     path.write_text("".join(line + "\n" for line in lines))
     saved = {(row["problem"], row["solver"]): row for row in map(json.loads, lines)}
     for name in (bar := tqdm(names, desc=suite)):

@@ -174,6 +174,14 @@ def test_unbounded_slowly_or_fast(fun):
     assert result.nit <= 200
 
 
+@pytest.mark.parametrize("n", [5, 300])
+def test_a_rippled_slope_is_no_success(n):
+    def fun(x):
+        return jnp.sum(x) + jnp.sum(jnp.cos(2 * x[1:-1] - x[0] - x[-1])) / 2
+
+    assert jaxtr.minimize(fun, np.arange(1, n + 1) / (n + 1)).status == Status.UNBOUNDED
+
+
 @both_sizes
 def test_an_infimum_never_reached(copies, dtype):
     features, _ = classification(columns=copies + 1)

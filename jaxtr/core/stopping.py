@@ -67,6 +67,13 @@ def _at_floor(state: Iterate, eps: float) -> Array:
     return state.step.cauchy <= min(30 * eps, 0.01) ** 2 * scale
 
 
+def _ran_off(state: Iterate) -> Array:
+    """x has slid far down a slope that is as steep as ever, to where any step looks negligible."""
+    start = state.watch.horizon * jnp.finfo(state.point.x.dtype).eps ** 2
+    far = largest(state.point.x) > 1e4 * start
+    return far & (state.point.fun < 0) & (state.gradient_norm > state.watch.first_norm / 100)
+
+
 def is_hunting(problem: Problem, limits: Limits, state: Iterate) -> Array:
     """Progress has ended at the floor, but close enough to `gtol` to keep trying."""
     if limits.gtol is None:
@@ -95,6 +102,7 @@ def assess(problem: Problem, method: Method, limits: Limits, state: Iterate) -> 
         met, ended = (state.gradient_norm == 0) | underflows, ended | watch.settled
     else:
         met = state.gradient_norm <= limits.gtol
+    ended &= ~_ran_off(state)
     # In the wrong units, one stiff variable hides all the others from these tests.
     sure = state.metric.current | (not method.safeguards)
     return Assessment(
@@ -140,6 +148,7 @@ def before_step(
 ) -> Array:
     return _first_of(
         (assessment.finishing & (method.probe_steps == 0), _at_minimum(limits, state)),
+        (assessment.stalled & _ran_off(state), Status.UNBOUNDED),
         (assessment.stalled & state.watch.blocked, Status.NON_FINITE),
         (assessment.stalled, Status.STALLED),
         (~assessment.finishing & (state.nit >= limits.maxiter), Status.MAX_ITERATIONS),
