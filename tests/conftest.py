@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -8,19 +9,27 @@ import jax
 import numpy as np
 import pytest
 
+from jaxtr.problem import compiling
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def forget_programs():
+    compiling._jitted.cache_clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture
 def float32():
     """x64 is off, as it is for a user who has set nothing."""
     # JAX remembers the dtype that it gave a captured NumPy array, across a change of x64.
-    jax.clear_caches()
+    forget_programs()
     with jax.enable_x64(False):
         yield
-    jax.clear_caches()
+    forget_programs()
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -41,4 +50,4 @@ def lenient():
 def _release_programs():
     # Each compiled kernel holds memory maps, of which a process may have only so many.
     yield
-    jax.clear_caches()
+    forget_programs()
