@@ -20,7 +20,8 @@ from jaxtr.result import Outcome, Result, outcome_of, result_of
 
 def initial(objective: Objective, x: Array, options: Options) -> Iterate:
     aux = objective.output.program.shapes[1:]
-    return state.initial(x, aux, options.method.newton_mode, options.history)
+    newton, remembers = options.method.newton_mode, objective.is_costly(x)
+    return state.initial(x, aux, newton, options.history, remembers)
 
 
 @compiling.jit("options")

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtr.core import box
 from jaxtr.core.arrays import Operator, dot
 from jaxtr.core.state import Box, Point
-from jaxtr.core.status import Status
+from jaxtr.core.status import is_minimum
 from jaxtr.problem import derivatives
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.objective import Inputs, Objective
@@ -185,7 +185,7 @@ def _hessian_solver(theta: Theta, x: Array, free: Array) -> tuple[Operator, Arra
 def tangent(theta: Theta, varied: Tangents, outcome: Outcome) -> Point:
     """The change in one solve's point, for a change in θ."""
     point, given = outcome.point, [t for t in varied if t is not None]
-    solved = (outcome.status >= 0) & (outcome.status <= Status.PRECISION_LIMIT.value)
+    solved = is_minimum(outcome.status)
     # The mask keeps the NaNs of a failed solve out of a gradient that gives it no weight.
     tangents = [jnp.where(solved, t, 0) for t in given]
     change = _Sensitivity(theta, varied, point)

@@ -35,7 +35,7 @@ def check_callback(callback: Any) -> None:
 
 def first_slice(program: Program, lanes: int = 1) -> int:
     """A cautious guess at the evaluations that fit in a slice, before any has been timed."""
-    return 1 + (10**7 // (lanes * (program.elements + 1000)) if program.is_ordinary else 0)
+    return 1 + (10**7 // (lanes * (program.work + 1000)) if program.is_ordinary else 0)
 
 
 def asks_to_stop(callback: Callable[[Any], Any], state: Any) -> bool:

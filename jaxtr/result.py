@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr import messages
 from jaxtr.core.arrays import select
 from jaxtr.core.state import History, Iterate, Point
-from jaxtr.core.status import Status
+from jaxtr.core.status import Status, is_minimum
 from jaxtr.problem.parameters import Layout
 from jaxtr.problem.trees import Skeleton, Split, is_traced
 
@@ -130,9 +130,8 @@ class Outcome:
 
 
 def outcome_of(state: Iterate) -> Outcome:
-    accurate = state.status <= Status.PRECISION_LIMIT.value
     point, gradient_norm = select(
-        accurate & ~state.running, (state.point, state.gradient_norm), (state.best, state.best_norm)
+        is_minimum(state.status), (state.point, state.gradient_norm), (state.best, state.best_norm)
     )
     return Outcome(
         point, gradient_norm, state.status, state.nit, state.nfev, state.nhev, state.history

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr import engine
+from jaxtr.core import memory
 from jaxtr.core.arrays import count
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import FORMAT_VERSION, Iterate
@@ -81,6 +82,8 @@ class State:
 
 
 def state_of(iterate: Iterate, layout: Layout, aux: Skeleton) -> State:
+    # The shape of a saved state must not hang on a guess at the cost of the objective.
+    iterate = iterate._replace(memory=iterate.memory or memory.blank(iterate.point.x))
     return State(count(FORMAT_VERSION), iterate, layout, aux)
 
 
@@ -132,8 +135,7 @@ class Solver:
         layout, moving = lay_out(as_floats(x0))
         inputs = self._gather(layout, args=args)
         objective, iterate = engine.start(inputs, moving, self._options)
-        iterate = _step(inputs, self._limits, iterate, self._options)
-        return state_of(iterate, layout, objective.aux_skeleton)
+        return self.step(state_of(iterate, layout, objective.aux_skeleton), *args)
 
     def step(self, state: State, *args: Any) -> State:
         """Take one iteration. A finished state stays as it is."""

@@ -25,11 +25,18 @@ def loss(p):
     return rosenbrock(jnp.append(p["head"], p["tail"]))
 
 
-def params():
-    return {"head": jnp.array(-1.2), "tail": jnp.array([1.0, 0.5])}
+def params(tail=2):
+    return {"head": jnp.array(-1.2), "tail": jnp.linspace(1, 0.5, tail)}
+
+
+def costly(p):
+    """Large enough for the state to have a memory, and costly enough to fill it."""
+    mixing = jnp.cos(jnp.outer(jnp.arange(1000.0), jnp.linspace(1, 1.2, 40)))
+    return jnp.sum(jnp.cosh(mixing @ (p["tail"] - 1))) + p["head"] ** 2
 
 
 solver = jaxtr.Solver(lambda p: (loss(p), p["head"]), has_aux=True, history=4)
+wide_solver = jaxtr.Solver(costly)
 optimizer = jaxtr.trust_region(loss)
 
 
@@ -41,6 +48,7 @@ def optax_step(run):
 
 KINDS = {
     "solver": (lambda: solver.init(params()), solver.step, lambda state: state.x),
+    "wide": (lambda: wide_solver.init(params(40)), wide_solver.step, lambda state: state.x),
     "optax": (
         lambda: {"params": params(), "state": optimizer.init(params())},
         optax_step,

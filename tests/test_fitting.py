@@ -118,3 +118,18 @@ def test_an_active_bound_is_reported():
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match="at most 2000 parameters"):
         jaxtr.covariance(jnp.sum, np.zeros(2001))
+
+
+THERMISTOR = jaxtr.sum_of_squares(lambda b, t, y: b[0] * jnp.exp(b[1] / (t + b[2])) - y)
+
+
+@pytest.mark.parametrize("move", [1, 0.97, 1.03])
+def test_a_far_start_with_nearly_parallel_columns(move):
+    """Meyer's thermistor data, and the values that NIST certifies for them."""
+    t = 50 + 5 * jnp.arange(16.0)
+    y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
+    y += [8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
+    start = jnp.array([2, 4e5 * move, 2.5e4])
+    result = jaxtr.minimize(THERMISTOR, start, (t, jnp.array(y, float)))
+    assert result.success
+    assert_allclose(result.x, [5.6096364710e-3, 6.1813463463e3, 3.4522363462e2], rtol=1e-6)

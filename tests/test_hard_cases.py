@@ -307,3 +307,12 @@ def test_no_false_success_on_random_problems(n, dtype):
     bends = (1 + z**2) ** -1.5 + 0.1 - waves[:, None] * np.sin(z)
     assert np.abs(np.einsum("kij,ki->kj", matrices, slopes)).max() < tolerance(dtype, 1e-3, 1e-10)
     assert np.linalg.eigvalsh(np.einsum("kia,ki,kib->kab", matrices, bends, matrices)).min() > 0
+
+
+def test_a_fine_variable_makes_up_for_steps_that_round_away():
+    def fun(x):
+        return 5e5 * (jnp.sum(x[:-1] - 1000) + x[-1] - 1e-3) ** 2
+
+    result = jaxtr.minimize(fun, jnp.append(jnp.full(30, 1000.001), 0.0), gtol=2e-8)
+    assert result.success
+    assert np.linalg.norm(jax.grad(fun)(result.x)) <= 2e-8

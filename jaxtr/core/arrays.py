@@ -71,9 +71,11 @@ def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
     Under vmap, `lax.cond` copies shared data for each member and runs both branches. This does
     neither. Costly work must depend on an argument, or XLA hoists it out and always does it.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, update(*c)), (condition, value))[
-        1
-    ]
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] & False, update(*carry)
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def pseudo_random(like: Array, seed: ArrayLike = 0) -> Array:

@@ -43,9 +43,8 @@ def _solve(sums: Array, b: Array) -> Array:
         least = jnp.max(row[2:] ** 2) / bound + jnp.finfo(b.dtype).eps * bound
         scaled = row / jnp.maximum(jnp.abs(row[1]), least)
         fill = fill[1:] + row[2:, None] * scaled[None, :]
-        return jnp.pad(
-            jnp.concatenate([fill[:, :1], fill[:, 2:]], axis=1), ((0, 1), (0, 1))
-        ), scaled
+        shifted = jnp.concatenate([fill[:, :1], fill[:, 2:]], axis=1)
+        return jnp.pad(shifted, ((0, 1), (0, 1))), scaled
 
     def substitute(later: Array, row: Array) -> tuple[Array, Array]:
         entry = row[0] - jnp.sum(row[2:] * later)

@@ -1,6 +1,7 @@
 """Truncated conjugate gradients: the one loop behind both subproblems and the saddle probe."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,13 +24,15 @@ class Solution(NamedTuple):
     stiffness: Array  # the largest |p'Hp| / p'p seen: a lower bound on ||H||
     direction: Array  # the last direction p, of unit length
     curvature: Array  # p'Hp for it
+    notes: Any = None
 
 
 class _Carry(NamedTuple):
     s: Array
     r: Array
     p: Array
-    rz: Array
+    rr: Array
+    rz: Array  # for the last p, whose slope is -rz
     least: Array  # of r'r, which CG does not lower at every step
     ss: Array
     sp: Array
@@ -39,6 +42,7 @@ class _Carry(NamedTuple):
     stiffness: Array
     steps: Array
     outcome: Array
+    notes: Any
 
 
 def distance_to_boundary(ss: Array, sp: Array, radius: Array) -> Array:
@@ -63,6 +67,8 @@ def truncated_cg(
     noise: Operator | None = None,
     preconditioner: Operator | None = None,
     lead: tuple[Array, Array] | None = None,
+    notes: Any = None,
+    note: Callable[[Any, Array, Array, Array], Any] | None = None,
 ) -> Solution:
     """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too.
 
@@ -76,7 +82,9 @@ def truncated_cg(
         stagnation: Stop when a step lowers q by at most this fraction of -q.
         noise: ||H|| -> the rounding error of g. A residual below it leads nowhere flat.
         preconditioner: v -> approximately inv(H) v.
-        lead: A flag and a direction. If the flag is set, go that way first, then start afresh.
+        lead: A flag and a unit direction. If the flag is set, go that way, then start afresh.
+        notes: What `note` starts from.
+        note: (notes, p, Hp, p'Hp) -> notes, at each step. p'Hp is zero unless clearly positive.
     """
     eps = float(jnp.finfo(gradient.dtype).eps)
     # The loop sees a unit gradient, so that no threshold has the units of f.
@@ -84,70 +92,85 @@ def truncated_cg(
     g = divide(gradient, size)
     fence_squared = (fence / size) ** 2
 
-    def precondition(r: Array, rr: Array) -> tuple[Array, Array]:
-        if preconditioner is None:
-            return r, rr
-        z = preconditioner(r)
-        return z, dot(r, z)
+    zero, zeros = jnp.zeros_like(size), jnp.zeros_like(g)
+    first = zeros if lead is None else jnp.where(lead[0], lead[1], 0)
+
+    def next_direction(c: _Carry) -> tuple[Array, Array, Array]:
+        """p, -r'p and p'p."""
+        z = c.r if preconditioner is None else finite_or(preconditioner(c.r), 0)
+        rz = c.rr if preconditioner is None else dot(c.r, z)
+        beta, fresh = rz / c.rz, zero + 1
+        if lead is not None:
+            leads, restarts = (lead[0] & (c.steps == k) for k in (0, 1))
+            beta = jnp.where(leads, 1, jnp.where(restarts, 0, beta))
+            rz, fresh = jnp.where(leads, c.rz, rz), jnp.where(leads, 0, fresh)
+        p = beta * c.p - fresh * z
+        return p, rz, fresh * c.rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
 
     def iterate(c: _Carry) -> _Carry:
-        hp = product(c.p)
-        php = finite_or(dot(c.p, hp), 0)
-        curvature = php / c.pp
+        p, rz, pp = next_direction(c)
+        hp = product(p)
+        php = finite_or(dot(p, hp), 0)
+        curvature = divide(php, pp)
         stiffness = jnp.maximum(c.stiffness, jnp.abs(curvature))
-        alpha = c.rz / php
-        sp = dot(c.s, c.p)  # its usual recurrence fails once rounding has spoilt orthogonality
-        ss = c.ss + alpha * (2 * sp + alpha * c.pp)
+        flat = curvature <= eps ** (2 / 3) * stiffness
+        alpha = rz / php
+        sp = dot(c.s, p)  # its usual recurrence fails once rounding has spoilt orthogonality
+        ss = c.ss + alpha * (2 * sp + alpha * pp)
         r = c.r + alpha * hp
         rr = dot(r, r)
         outcome = jnp.where(ss < fence_squared, count(RUNNING), BOUNDARY)
-        outcome = jnp.where(php > 0, outcome, NONCONVEX)
+        outcome = jnp.where(rz > 0, jnp.where(php > 0, outcome, NONCONVEX), TRUNCATED)
         if noise is not None:
             # On a singular H, rounding error in g would send x far along the null space. The
             # signs are a flat direction or a rising residual, once that is down to the noise.
-            astray = (curvature <= eps ** (2 / 3) * stiffness) | (rr > 100 * c.least)
-            outcome = jnp.where(
-                astray & (c.least < (noise(stiffness) / size) ** 2), SOLVED, outcome
-            )
+            astray = (flat | (rr > 100 * c.least)) & (c.least < (noise(stiffness) / size) ** 2)
+            outcome = jnp.where(astray, SOLVED, outcome)
         moves = outcome == RUNNING
 
         alpha = jnp.where(moves, alpha, 0)
-        z, rz = precondition(r, rr)
-        beta = rz / c.rz if lead is None else jnp.where(lead[0] & (c.steps == 0), 0, rz / c.rz)
-        p = jnp.where(moves, beta * c.p - z, c.p)
-        pp = rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
-        fall = alpha * c.rz / 2
-        spent = (c.steps + 1 >= max_steps) | ~(rz > 0)
+        fall = alpha * rz / 2
+        spent = c.steps + 1 >= max_steps
         if stagnation is not None:
             spent |= fall <= stagnation * (fall - c.q)
         after = jnp.where(rr <= tolerance**2, SOLVED, jnp.where(spent, TRUNCATED, outcome))
         return _Carry(
-            s=c.s + alpha * c.p,
+            s=c.s + alpha * p,
             r=r,
             p=p,
-            rz=jnp.where(moves, rz, c.rz),
+            rr=rr,
+            rz=rz,
             least=jnp.minimum(c.least, rr),
             ss=jnp.where(moves, ss, c.ss),
             sp=sp,
-            pp=jnp.where(moves, pp, c.pp),
+            pp=pp,
             q=c.q - fall,
             curvature=curvature,
             stiffness=stiffness,
             steps=c.steps + 1,
             outcome=jnp.where(moves, after, outcome),
+            notes=note and note(c.notes, p, hp, jnp.where(flat, 0, php)),
         )
 
-    zero = jnp.zeros_like(size)
-    z, rz = precondition(g, zero + 1)
-    if lead is not None:
-        z = jnp.where(lead[0], -lead[1], z)
-        rz = dot(g, z)
-    pp = rz if preconditioner is None and lead is None else dot(z, z)
-    outcome = jnp.where((max_steps > 0) & (rz > 0), count(RUNNING), TRUNCATED)
-    outcome = jnp.where(size == 0, SOLVED, outcome)
-    sums = {"rz": rz, "least": zero + 1, "ss": zero, "sp": zero, "pp": pp, "q": zero}
-    seen = {"curvature": zero, "stiffness": zero, "steps": count(0), "outcome": outcome}
-    start = _Carry(s=jnp.zeros_like(g), r=g, p=-z, **sums, **seen)
+    rz = zero + 1 if lead is None else jnp.where(lead[0], -dot(g, first), 1)
+    outcome = jnp.where(size == 0, SOLVED, jnp.where(max_steps > 0, count(RUNNING), TRUNCATED))
+    start = _Carry(
+        s=zeros,
+        r=g,
+        p=first,
+        rr=zero + 1,
+        rz=rz,
+        least=zero + 1,
+        ss=zero,
+        sp=zero,
+        pp=zero if lead is None else lead[0].astype(zero.dtype),
+        q=zero,
+        curvature=zero,
+        stiffness=zero,
+        steps=count(0),
+        outcome=outcome,
+        notes=notes,
+    )
     end = lax.while_loop(lambda c: c.outcome == RUNNING, iterate, start)
 
     unit = finite_or(lax.rsqrt(end.pp), 0)
@@ -165,4 +188,5 @@ def truncated_cg(
         stiffness=end.stiffness,
         direction=direction,
         curvature=end.curvature,
+        notes=end.notes,
     )

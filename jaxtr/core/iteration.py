@@ -28,8 +28,9 @@ def conclude(
     watch, headway = stopping.observe(problem, method, state, trial, verdict, gradient_norm)
     following = region.update(method, state.region, state.step, verdict.search.rho, verdict.taken)
     better = (state.search.phase == START) | (verdict.finite & (trial.fun <= state.best.fun))
+    point = select(verdict.moves, trial, state.point)
     state = state._replace(
-        point=select(verdict.moves, trial, state.point),
+        point=point,
         best=select(better, trial, state.best),
         gradient_norm=jnp.where(verdict.moves, gradient_norm, state.gradient_norm),
         best_norm=jnp.where(better, gradient_norm, state.best_norm),
@@ -37,7 +38,7 @@ def conclude(
         region=select(verdict.ends, following, state.region),
         metric=state.metric._replace(current=state.metric.current & ~headway),
         watch=watch,
-        status=stopping.after_trial(problem, limits, state, trial, verdict),
+        status=stopping.after_trial(problem, limits, state, point, verdict),
         nit=state.nit + count(verdict.ends),
         nfev=state.nfev + 1,
         history=state.history
@@ -71,7 +72,7 @@ def plan(
         # Under vmap, members that want no step come here too, and must hold up no inner loop.
         budget = jnp.where(on, limits.maxhev - state.nhev, 0)
         local = model.build(problem, method, state, hessian, assessment, budget)
-        step, saddle, banded, spent = subproblem.propose(
+        step, saddle, banded, memory, spent = subproblem.propose(
             problem, method, limits, state, local, probing, budget
         )
         newton = state.region.newton | (assessment.remeasure & method.newton_mode)
@@ -80,6 +81,7 @@ def plan(
             search=line_search.begin(state.search),
             region=state.region._replace(radius=local.radius, newton=newton),
             metric=local.metric._replace(banded=banded),
+            memory=memory,
             watch=state.watch._replace(idle=jnp.where(assessment.remeasure, 0, state.watch.idle)),
             nfev=state.nfev + problem.gradients_per_product * spent,
             nhev=state.nhev + spent,

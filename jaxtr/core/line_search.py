@@ -109,7 +109,7 @@ def judge(
     shortens = may_try & ~accepted & ~longer & jnp.where(step.escape, promising, searches)
     # Newton's step falls short on exponentials and quartics.
     pays = _cubic_rise(slope, last_slope, trial.fun - point.fun, 2 + longer.astype(t.dtype)) < 0
-    pays &= not problem.gauss_newton  # a fit that is pushed on tends to land on a plateau
+    pays &= problem.daring.lengthens
     lengthens = may_try & accepted & steep & pays & (longer | (full & (rho >= region.GOOD)))
     # After a move, stretches count from the new x, so this doubles the whole step.
     further = jnp.where(longer, 2 * t, 1)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtr.core import box, scaling, stopping
+from jaxtr.core import box, region, scaling, stopping
 from jaxtr.core.arrays import Operator, count, finite_or, fold, length, only_if
 from jaxtr.core.method import Method
 from jaxtr.core.state import Iterate, Metric, Problem
 
 DENSE_LIMIT = 40  # up to this many variables, one wide product beats many narrow ones
 FIRST_MEASURE = 100  # products spent before the scale is first worth measuring
-FIRST_RADIUS = 0.05  # of the scaled gradient; a bolder start more often ends in a poor minimum
+LONG_RUN = 5  # CG steps
 
 
 class Model(NamedTuple):
@@ -49,7 +49,7 @@ def dense_matrix(product: Operator, x: Array, wide: bool, wanted: ArrayLike = Tr
     return rows.reshape(x.size, -1)
 
 
-def _movable(problem: Problem, state: Iterate, metric: Metric) -> Array:
+def _movable(problem: Problem, state: Iterate, metric: Metric, hunting: Array) -> Array:
     """The scale, with zeros for the variables that cannot move."""
     point, weights = state.point, metric.scale
     if problem.box is not None:
@@ -59,7 +59,10 @@ def _movable(problem: Problem, state: Iterate, metric: Metric) -> Array:
         own_step = jnp.abs(point.gradient) * weights**2
         lost = own_step < problem.rounding[1] * jnp.abs(point.x) / 2
         weights = jnp.where(lost & metric.current, 0, weights)
-    return weights
+    # At the floor, a step that rounds away would repeat for ever. So every other time, the finer
+    # variables make up for those whose share of it was lost.
+    lost = jnp.abs(state.step.direction) < 2 * jnp.finfo(point.x.dtype).eps * jnp.abs(point.x)
+    return jnp.where(lost & hunting & (state.nit % 2 == 0), 0, weights)
 
 
 def _rescaled(state: Iterate, scale: Array, slack: float) -> Array:
@@ -89,7 +92,9 @@ def _sampled(
 ) -> tuple[Metric, Array, Array]:
     """The metric and radius, measured again at ever longer intervals, and the products spent."""
     due = jnp.maximum(state.metric.due, FIRST_MEASURE)
-    routine = ~assessment.finishing & (state.nhev >= due)
+    # Where the model fails after a step or two of CG, H changes too fast for its scale to last.
+    steady = (state.step.cg_steps >= LONG_RUN) & (state.search.rho >= region.GOOD)
+    routine = ~assessment.finishing & (state.nhev >= due) & steady
     wanted = (assessment.remeasure | routine) & (budget > scaling.PRODUCTS + 1)
 
     def measure(_: Array, before: tuple[Metric, Array]) -> tuple[Metric, Array]:
@@ -129,15 +134,14 @@ def build(
         else:
             metric, radius, spent = _sampled(state, product, assessment, budget)
 
-    weights = _movable(problem, state, metric)
+    weights = _movable(problem, state, metric, assessment.hunting)
     gradient = jnp.where(weights > 0, weights * state.point.gradient, 0)
     extent = jnp.where(weights > 0, stopping.extent(x, state.watch, problem.eps), 0)
     size, span = length(gradient), length(extent / metric.scale)
     if method.safeguards:
         # A radius that collapsed in the wrong metric starts again.
         radius = jnp.where(assessment.remeasure, jnp.maximum(size, radius), radius)
-        share = 1 if problem.gauss_newton else FIRST_RADIUS
-        opening = jnp.where(size > 0, share * size, 1 / jnp.min(metric.scale))
+        opening = jnp.where(size > 0, problem.daring.first_radius * size, 1 / jnp.min(metric.scale))
         radius = jnp.where(first, opening, radius)
 
     def scaled(v: Array) -> Array:

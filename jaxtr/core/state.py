@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, count, largest
+from jaxtr.core.memory import Memory, blank
 from jaxtr.core.status import Status
 
 # What the next evaluation of the objective is for.
@@ -37,13 +38,30 @@ class Curvature(NamedTuple):
     exact: Operator | None = None  # the true Hessian, where `model` is not
 
 
+class Daring(NamedTuple):
+    """How far the default method trusts a kind of model."""
+
+    first_radius: float  # as a share of the scaled gradient
+    fence: float  # radii: a nearly singular H must not send a Newton step to absurd points
+    lengthens: bool
+    digits: float  # the share of the dtype's to which CG solves with a formed matrix
+
+
+# A bolder start more often ends in a poor minimum.
+NEWTON = Daring(first_radius=0.05, fence=100, lengthens=True, digits=0.5)
+# J'J has no negative curvature to warn of a bad model, and a fit pushed on lands on plateaus. It
+# also squares the condition number, which hides its weakest direction from a looser solve.
+GAUSS_NEWTON = Daring(first_radius=1, fence=2, lengthens=False, digits=0.75)
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """An objective of one real array."""
 
     linearize: Callable[[Array], tuple[Point, Curvature]]
     eps: float  # of the coarsest dtype that the objective works in
-    gauss_newton: bool = False
+    daring: Daring = NEWTON
+    costly: bool = False  # a product takes far longer than a pass over x
     gradients_per_product: int = 0
     wide_products: bool = False  # several products may be taken in one vmapped call
     sharded: bool = False  # x is spread over devices, and must not be reshaped
@@ -95,11 +113,11 @@ class Watch(NamedTuple):
     """What the stopping tests remember."""
 
     reach: Array  # the largest |x| so far, elementwise
-    horizon: Array  # an x beyond this has run away
+    first_size: Array  # the largest |x| at the start, and at least 1
     first_norm: Array  # of the gradient
     least_norm: Array  # since f last fell discernibly
     idle: Array  # iterations since the last progress
-    settled: Array  # the last step solved the model and hardly changed x
+    settled: Array  # the last step solved the model, yet hardly changed x
     blocked: Array  # the last iteration met a non-finite value or gradient
 
 
@@ -146,6 +164,7 @@ class Iterate(NamedTuple):
     search: Search
     region: Region
     metric: Metric
+    memory: Memory | None
     watch: Watch
     status: Array
     nit: Array
@@ -159,7 +178,11 @@ class Iterate(NamedTuple):
 
 
 def initial(
-    x: Array, aux: tuple[jax.ShapeDtypeStruct, ...] = (), newton: bool = True, rows: int = 0
+    x: Array,
+    aux: tuple[jax.ShapeDtypeStruct, ...] = (),
+    newton: bool = True,
+    rows: int = 0,
+    remembers: bool = True,
 ) -> Iterate:
     """The state before the objective has been evaluated."""
     zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
@@ -172,12 +195,28 @@ def initial(
         best=point,
         gradient_norm=inf,
         best_norm=inf,
-        step=Step(zeros, zero, zero, none, none, no, zero, zero),
-        search=Search(count(START), zero, none, zero, zero),
-        region=Region(one, jnp.asarray(newton), none),
-        metric=Metric(jnp.ones_like(x), no, none, no),
+        step=Step(
+            direction=zeros,
+            length=zero,
+            model=zero,
+            outcome=none,
+            cg_steps=none,
+            escape=no,
+            cauchy=zero,
+            energy=zero,
+        ),
+        search=Search(phase=count(START), stretch=zero, tries=none, alpha=zero, rho=zero),
+        region=Region(radius=one, newton=jnp.asarray(newton), streak=none),
+        metric=Metric(scale=jnp.ones_like(x), current=no, due=none, banded=no),
+        memory=blank(x) if remembers else None,
         watch=Watch(
-            zeros, jnp.maximum(largest(x), 1) / jnp.finfo(x.dtype).eps ** 2, inf, inf, none, no, no
+            reach=zeros,
+            first_size=jnp.maximum(largest(x), 1),
+            first_norm=inf,
+            least_norm=inf,
+            idle=none,
+            settled=no,
+            blocked=no,
         ),
         status=count(Status.RUNNING.value),
         nit=none,

@@ -2,6 +2,8 @@
 
 import enum
 
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """Why a solve ended. The numbers never change.
@@ -37,3 +39,8 @@ class Status(enum.IntEnum):
     STOPPED = 7
     INTERRUPTED = 8
     EMPTY_BOX = 9
+
+
+def is_minimum(status: Array) -> Array:
+    """Whether a solve ended at a minimiser, be it short of `gtol`."""
+    return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)

@@ -22,6 +22,7 @@ class Assessment(NamedTuple):
     finishing: Array  # only the saddle probe stands between x and the end
     remeasure: Array  # it would be, or would have stalled, but the scale is in doubt
     stalled: Array
+    hunting: Array  # see `is_hunting`
 
 
 def extent(x: Array, watch: Watch, eps: float) -> Array:
@@ -43,19 +44,18 @@ def observe(
     headway = verdict.moves & lower & ~negligible
     progress = first | headway | (verdict.moves & (norm < 0.9 * watch.least_norm))
     idle = jnp.where(progress, 0, watch.idle + count(verdict.ends))
-    if not method.safeguards:
-        # The paper has no such test, so only a step that cannot change x ends its solve.
-        frozen = (search.phase == FULL) & jnp.all(trial.x == state.point.x)
-        idle = jnp.where(frozen, PATIENCE_IN_REACH, watch.idle)
     whole = (search.phase == FULL) | (search.phase == LONGER)
-    solved = whole & (step.outcome == cg.SOLVED) & ~step.escape
+    settled = whole & (step.outcome == cg.SOLVED) & ~step.escape & negligible & verdict.ends
+    settled = jnp.where(search.phase < FULL, watch.settled, settled)
+    if not method.safeguards:
+        settled = watch.settled | ((search.phase == FULL) & jnp.all(trial.x == state.point.x))
     watch = Watch(
         reach=jnp.where(verdict.moves, jnp.maximum(watch.reach, jnp.abs(trial.x)), watch.reach),
-        horizon=watch.horizon,
+        first_size=watch.first_size,
         first_norm=jnp.where(first, norm, watch.first_norm),
         least_norm=jnp.where(progress, norm, watch.least_norm),
         idle=idle,
-        settled=jnp.where(search.phase < FULL, watch.settled, solved & negligible & verdict.ends),
+        settled=settled,
         blocked=~verdict.finite | (watch.blocked & ~headway),
     )
     return watch, headway
@@ -67,11 +67,15 @@ def _at_floor(state: Iterate, eps: float) -> Array:
     return state.step.cauchy <= min(30 * eps, 0.01) ** 2 * scale
 
 
+def _fell_beyond(point: Point, watch: Watch, factor: float) -> Array:
+    """f is negative, at an x that many times the size of the start."""
+    return (largest(point.x) / factor > watch.first_size) & (point.fun < 0)
+
+
 def _ran_off(state: Iterate) -> Array:
     """x has slid far down a slope that is as steep as ever, to where any step looks negligible."""
-    start = state.watch.horizon * jnp.finfo(state.point.x.dtype).eps ** 2
-    far = largest(state.point.x) > 1e4 * start
-    return far & (state.point.fun < 0) & (state.gradient_norm > state.watch.first_norm / 100)
+    steep = state.gradient_norm > state.watch.first_norm / 100
+    return steep & _fell_beyond(state.point, state.watch, 1e4)
 
 
 def is_hunting(problem: Problem, limits: Limits, state: Iterate) -> Array:
@@ -91,8 +95,10 @@ def assess(problem: Problem, method: Method, limits: Limits, state: Iterate) -> 
     # At the edge of the domain, curvature blows up and makes any gradient look like rounding.
     stationary &= ~watch.blocked
     patience = jnp.where(at_floor, count(PATIENCE_AT_FLOOR), PATIENCE)
-    patience = jnp.where(is_hunting(problem, limits, state), PATIENCE_IN_REACH, patience)
-    exhausted = watch.idle >= patience
+    hunting = is_hunting(problem, limits, state)
+    patience = jnp.where(hunting, PATIENCE_IN_REACH, patience)
+    # The paper has no such test, so only a step that cannot change x ends its solve.
+    exhausted = watch.idle >= patience if method.safeguards else watch.settled
 
     ended = exhausted & stationary
     if limits.gtol is None:
@@ -109,6 +115,7 @@ def assess(problem: Problem, method: Method, limits: Limits, state: Iterate) -> 
         finishing=met | (ended & sure),
         remeasure=~met & (ended | exhausted) & ~sure,
         stalled=~met & ~ended & exhausted & sure,
+        hunting=hunting & ~met & ~exhausted & method.safeguards,
     )
 
 
@@ -129,11 +136,12 @@ def _at_minimum(limits: Limits, state: Iterate) -> Status | Array:
 
 
 def after_trial(
-    problem: Problem, limits: Limits, state: Iterate, trial: Point, verdict: Verdict
+    problem: Problem, limits: Limits, state: Iterate, point: Point, verdict: Verdict
 ) -> Array:
-    tried, finfo = state.search.phase >= FULL, jnp.finfo(trial.fun.dtype)
-    far = (largest(trial.x) > state.watch.horizon) & (trial.fun < 0) & verdict.steep
-    near_overflow = trial.fun < -finfo.max * finfo.eps
+    """The status once a trial from this state has left the solve at the point."""
+    tried, finfo = state.search.phase >= FULL, jnp.finfo(point.fun.dtype)
+    far = verdict.steep & _fell_beyond(point, state.watch, float(finfo.eps) ** -2)
+    near_overflow = point.fun < -finfo.max * finfo.eps
     return _first_of(
         (~state.running, state.status),
         (box.is_empty(problem.box), Status.EMPTY_BOX),

@@ -1,13 +1,15 @@
 """Step 2 of Algorithm 2.2: the trial step from either subproblem, or the saddle probe."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtr.core import band, box, cg, probe, truncation
+from jaxtr.core import band, box, cg, memory, probe, truncation
 from jaxtr.core.arrays import Operator, count, divide, finite_or, length, select
+from jaxtr.core.memory import Memory
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model, is_dense
 from jaxtr.core.state import Box, Iterate, Problem, Step
@@ -19,17 +21,24 @@ class Proposal(NamedTuple):
     step: Step
     saddle: Array  # the probe found negative curvature
     banded: Array
+    memory: Memory | None
     spent: Array  # products, the model's included
 
 
-def _scaled_preconditioner(problem: Problem, x: Array, weights: Array) -> Operator | None:
+def _is_plain(problem: Problem, method: Method) -> bool:
+    """Whether the band and the memory may be used."""
+    free = problem.preconditioner is None and problem.box is None
+    return method.safeguards and free and not problem.sharded
+
+
+def _preconditioner(
+    problem: Problem, x: Array, weights: Array, pairs: Memory | None
+) -> Operator | None:
+    """In the scaled variables."""
+    if pairs is not None:
+        return memory.preconditioner(pairs, weights)
     apply = problem.preconditioner
     return apply and (lambda r: divide(apply(x, divide(r, weights)), weights))
-
-
-def _may_be_banded(problem: Problem, method: Method, x: Array) -> bool:
-    plain = problem.preconditioner is None and problem.box is None and not problem.sharded
-    return method.safeguards and plain and x.size in band.SIZES
 
 
 def _unscaled(model: Model, solution: cg.Solution, room: Box | None, probing: Array) -> Step:
@@ -74,13 +83,17 @@ def propose(
     spent, left = model.spent, count(budget > 0) * 2**30 if dense else budget - model.spent
 
     lead, banded = None, jnp.asarray(False)
-    if _may_be_banded(problem, method, x):
+    if _is_plain(problem, method) and x.size in band.SIZES:
         costly = state.metric.banded | (state.step.cg_steps >= BAND_WORTH)
         wanted = costly & ~probing & (jnp.minimum(left, max_steps) > band.PRODUCTS)
         banded, direction, cost = band.newton_direction(model.product, model.gradient, wanted)
         lead, spent, left = (banded, direction), spent + cost, left - cost
         # A run is cut short once, so that the band is tried before CG spends n steps.
         max_steps = jnp.where(costly, max_steps, jnp.minimum(max_steps, BAND_WORTH))
+    pairs = None
+    if _is_plain(problem, method) and problem.costly and state.memory is not None:
+        # Without progress, plain CG takes over: convergence and the stopping tests rest on it.
+        pairs = memory.kept_if(state.watch.idle == 0, state.memory)
     max_steps = jnp.where(probing, max(method.probe_steps, 2 * x.size * dense), max_steps)
     fence = jnp.where(state.region.newton, rules.fence, model.radius)
     room = problem.box and Box(*((side - x) / scale for side in problem.box))
@@ -102,8 +115,10 @@ def propose(
             max_steps=jnp.minimum(max_steps, most),
             stagnation=rules.stagnation,
             noise=rules.noise,
-            preconditioner=_scaled_preconditioner(problem, x, weights),
+            preconditioner=_preconditioner(problem, x, weights, pairs),
             lead=lead,
+            notes=pairs,
+            note=pairs and functools.partial(memory.note, weights),
         )
         if not method.probe_steps:
             return solution
@@ -117,4 +132,5 @@ def propose(
     step = _unscaled(model, solution, room, probing)
     saddle = probe.found(solution, problem.eps) & (solution.model < 0)
     banded &= solution.steps <= 3  # or else it did not pay
-    return Proposal(step, saddle, banded, spent if dense else spent + solution.steps)
+    spent = spent if dense else spent + solution.steps
+    return Proposal(step, saddle, banded, solution.notes or state.memory, spent)

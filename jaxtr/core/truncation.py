@@ -13,8 +13,6 @@ from jaxtr.core.state import Iterate, Problem
 
 KAPPA = 0.01  # the paper's CG tolerance and stagnation threshold
 LOOSEST_TOLERANCE = 0.1
-FENCE = 100  # radii: a nearly singular H must not send a Newton step to absurd points
-GAUSS_NEWTON_FENCE = 10  # J'J has no negative curvature to warn of a bad model
 
 
 class Rules(NamedTuple):
@@ -48,5 +46,5 @@ def default(
 
     # Products with a formed matrix are cheap, so there CG solves the model in full.
     steps = min(4 * model.gradient.size, 2**30)
-    fence = GAUSS_NEWTON_FENCE if problem.gauss_newton else FENCE
-    return Rules(eps**0.5 if dense else tolerance, steps, fence * model.radius, None, noise)
+    fence = problem.daring.fence * model.radius
+    return Rules(eps**problem.daring.digits if dense else tolerance, steps, fence, None, noise)

@@ -23,7 +23,7 @@ def _changes(state: Iterate, now: Point, eps: float) -> tuple[Array, Array]:
 
 
 def _restarted(state: Iterate) -> Iterate:
-    """Forget all that was seen of f. The radius, mode and scale are only hints, and stay."""
+    """Forget all that was seen of f. The radius, mode, scale and memory are hints, and stay."""
     fresh = initial(state.point.x)
     metric = state.metric._replace(current=fresh.metric.current)
     return state._replace(

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtr.core.arrays import Operator, dot, is_sharded
 from jaxtr.core.linear import Inverse
-from jaxtr.core.state import Curvature, Point, Problem
+from jaxtr.core.state import GAUSS_NEWTON, NEWTON, Curvature, Point, Problem
 from jaxtr.problem import derivatives
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds, to_box
 from jaxtr.problem.least_squares import SumOfSquares, flat_residuals
@@ -20,6 +20,7 @@ from jaxtr.problem.tracing import Traced, trace
 from jaxtr.problem.trees import Skeleton, Split, is_data, split
 
 WIDE_ELEMENTS = 2**25  # the most that products taken together may hold in memory
+COSTLY = 100  # operations for each variable, from which a better preconditioner pays
 
 
 class Inputs(NamedTuple):
@@ -127,6 +128,10 @@ class Objective:
     def eps(self, layout: Layout) -> float:
         return max(*layout.resolutions, float(jnp.finfo(self.output.program.shapes[0].dtype).eps))
 
+    def is_costly(self, x: Array | jax.ShapeDtypeStruct) -> bool:
+        program = self.output.program
+        return program.uses("while", "callback") or program.work >= COSTLY * (x.size + 300)
+
     def raw(self, x: Array, inputs: Inputs) -> tuple[Array, tuple[Array, ...]]:
         output, *aux = self.output(x, inputs)
         return output.astype(x.dtype), tuple(aux)
@@ -175,7 +180,8 @@ class Objective:
         return Problem(
             linearize=linearize,
             eps=eps,
-            gauss_newton=self.squares and hessp is None,
+            daring=GAUSS_NEWTON if self.squares and hessp is None else NEWTON,
+            costly=self.is_costly(layout.flat),
             gradients_per_product=2 if differenced else 0,
             wide_products=small
             and program.is_ordinary

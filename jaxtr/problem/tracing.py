@@ -30,7 +30,8 @@ class Program:
     output: Skeleton
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # of the arrays in the output
     primitives: frozenset[str]
-    elements: int  # in all its intermediate arrays: a rough measure of work and memory
+    elements: int  # in all its intermediate arrays: a rough measure of memory
+    work: int  # and one of time, in elementwise operations
 
     def uses(self, *names: str) -> bool:
         return any(name in primitive for name in names for primitive in self.primitives)
@@ -63,6 +64,22 @@ def _equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[core.Jaxpr
             yield from _equations(inner, repeats * length)
 
 
+def _shape(variable: Any) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
+
+
+def _elements(equation: core.JaxprEqn) -> int:
+    return sum(math.prod(_shape(variable)) for variable in equation.outvars)
+
+
+def _work(equation: core.JaxprEqn) -> int:
+    if equation.primitive.name != "dot_general":
+        return _elements(equation)
+    summed, shape = equation.params["dimension_numbers"][0][0], _shape(equation.invars[0])
+    # Matrix kernels do about four multiplications in the time of one elementwise operation.
+    return _elements(equation) * (1 + math.prod(shape[axis] for axis in summed) // 4)
+
+
 def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     skeletons = []
 
@@ -88,10 +105,7 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
         output=skeletons[0],
         shapes=tuple(shapes),
         primitives=frozenset(equation.primitive.name for equation, _ in equations),
-        elements=sum(
-            repeats * math.prod(getattr(variable.aval, "shape", ()))
-            for equation, repeats in equations
-            for variable in equation.outvars
-        ),
+        elements=sum(repeats * _elements(equation) for equation, repeats in equations),
+        work=sum(repeats * _work(equation) for equation, repeats in equations),
     )
     return Traced(tuple(c for c in closed.consts if is_traced(c)), program)

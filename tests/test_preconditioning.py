@@ -1,0 +1,85 @@
+"""The memory of CG's directions, which costly objectives use as a preconditioner."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxtr
+from jaxtr.core import memory
+from tests.problems import symmetric, tolerance
+
+N = 48
+
+
+def regression(dtype):
+    """A logistic regression on correlated features. Its last weight is unused."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(3000, N - 1)) @ symmetric(np.logspace(-1.5, 0.5, N - 1), rng)
+    signs = np.sign(features @ rng.normal(size=N - 1) + 4 * rng.logistic(size=3000))
+    return jnp.asarray(features * signs[:, None], dtype)
+
+
+def loss(w, signed):
+    return jnp.mean(jax.nn.softplus(-signed @ w[:-1]))
+
+
+def newton_solution(signed):
+    signed, w = np.asarray(signed, float), np.zeros(N - 1)
+    for _ in range(20):
+        wrong = 1 / (1 + np.exp(signed @ w))
+        w += np.linalg.solve((signed.T * wrong * (1 - wrong)) @ signed, wrong @ signed)
+    return w
+
+
+def test_a_costly_objective_takes_fewer_products(dtype):
+    signed, x0 = regression(dtype), jnp.zeros(N, dtype).at[-1].set(7)
+    result = jaxtr.minimize(loss, x0, signed)
+    plain = jaxtr.minimize(loss, x0, signed, preconditioner=lambda x, v, _: v)
+    assert result.success
+    assert_allclose(result.x[:-1], newton_solution(signed), atol=tolerance(dtype, 1e-2, 1e-9))
+    assert result.x[-1] == 7
+    assert int(result.nhev) < 0.8 * int(plain.nhev)
+
+
+def test_every_front_end_carries_the_memory():
+    signed, x0 = regression(float), jnp.zeros(N)
+    whole = jaxtr.minimize(loss, x0, signed, maxiter=3)
+
+    solver = jaxtr.Solver(loss)
+    state = solver.init(x0, signed)
+    optimizer = jaxtr.trust_region(lambda w: loss(w, signed))
+    x, optimizer_state, update = x0, optimizer.init(x0), jax.jit(optimizer.update)
+    for _ in range(3):
+        state = solver.step(state, signed)
+        change, optimizer_state = update(None, optimizer_state, x)
+        x += change
+    batch = jaxtr.minimize_batch(loss, jnp.stack([x0, x0 + 1]), (signed,), maxiter=3)
+    for point in (state.x, x, batch.x[0]):
+        assert_allclose(point, whole.x, atol=1e-5)
+
+
+def test_it_is_positive_definite_and_inverts_the_newest_product():
+    rng = np.random.default_rng(0)
+
+    @jax.jit
+    def matrix(weights, directions, products, used):
+        def write(k, pairs):
+            return memory.note(
+                weights, pairs, directions[k], products[k], directions[k] @ products[k]
+            )
+
+        pairs = jax.lax.fori_loop(0, used, write, memory.blank(weights))
+        return jax.vmap(memory.preconditioner(pairs, weights))(jnp.eye(N))
+
+    for used in (0, 1, 5, memory.PAIRS, memory.PAIRS + 7):
+        directions = rng.normal(size=(40, N))
+        # Each pair is from another Hessian, as pairs from different iterations are.
+        products = np.array([symmetric(10 ** rng.uniform(-1, 1, N), rng) @ p for p in directions])
+        inverse = np.asarray(matrix(10 ** rng.uniform(-3, 3, N), directions, products, used))
+        assert_allclose(inverse, inverse.T, atol=1e-12)
+        assert np.linalg.eigvalsh(inverse).min() > 0
+        if used:
+            assert_allclose(inverse @ products[used - 1], directions[used - 1], atol=1e-10)
+        else:
+            assert_allclose(inverse, np.eye(N), atol=1e-14)
