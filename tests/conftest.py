@@ -1,9 +1,13 @@
 import gc
+import importlib.metadata
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Nearly all of the suite's time goes on compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_llvm_disable_expensive_passes=true")
+FLAGS = "--xla_llvm_disable_expensive_passes=true"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"  # twice as quick; later versions refuse it
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 import jax
 import numpy as np
