@@ -10,9 +10,9 @@ import numpy as np
 import jaxtr
 from benchmarks import harness, solvers
 from benchmarks.harness import Case
+from benchmarks.judge import GTOL
 from benchmarks.losses import rosenbrock
 
-GTOL = 1e-6
 # A vmapped peer waits for its slowest member, so one that cannot converge must be cut off. Each
 # peer runs at every cap, and is credited with the fastest run that solves 99% of its best count.
 CAPS = (25, 50, 100, 200, 400, 800, 3200)
@@ -83,7 +83,7 @@ def _jax_bfgs(case: Case, gtol):
 OURS = {"minimize_batch": batched, "vmap(minimize)": mapped(_minimize)}
 PEERS = {
     "optax.lbfgs": mapped(solvers.JITTED["optax.lbfgs"]),
-    "optimistix.BFGS": mapped(solvers.JITTED["optimistix.BFGS"]),
+    "optimistix.BFGS": mapped(functools.partial(solvers.optimistix_solver, "BFGS")),
     "jax.scipy BFGS": mapped(_jax_bfgs),
 }
 
@@ -107,6 +107,7 @@ def attempts(solve, case: Case, caps) -> dict:
 
 
 def devices(options) -> None:
+    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
 
     def measure(name, solver):
@@ -126,9 +127,9 @@ def main() -> None:
     parser = harness.parser(__doc__, [*OURS, *PEERS])
     parser.add_argument("--devices", action="store_true", help="compare two CPU devices with one")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     if options.devices:
         return devices(options)
+    harness.configure()
 
     def measure(name, solver):
         if name == "ten times the batch" and solver in PEERS:

@@ -31,12 +31,16 @@ def report(suite: str, options, results: dict) -> None:
         first = harness.geometric_mean(
             ours[n]["first_call"] / own[n]["first_call"] for n in compiled
         )
-        solved = sum(row["solved"] for row in own.values())
-        rows.append([solver, f"{solved} of {len(own)}", both, speed, first if compiled else ""])
+        tried = [name for name, row in own.items() if "skipped" not in row]
+        solved = f"{sum(own[name]['solved'] for name in tried)} of {len(tried)}"
+        if ours and len(tried) < len(own):
+            solved += f" (jaxtr {sum(ours[name]['solved'] for name in tried)})"
+        rows.append([solver, solved, both, speed, first if compiled else ""])
     harness.table(["solver", "solved", "both solve", "jaxtr's speed", "jaxtr's first call"], rows)
     if ours:
         failed = [name for name, row in ours.items() if not row["solved"]]
         lost = [name for name in failed if any(own[name]["solved"] for own in results.values())]
         print("\nSolved by a peer and not by jaxtr:", ", ".join(lost) or "none")
         print("Solved by none:", ", ".join(name for name in failed if name not in lost) or "none")
-    profiles.draw(options.out / f"{suite}.png", results, {"seconds": "time"})
+    whole = {s: own for s, own in results.items() if all("skipped" not in r for r in own.values())}
+    profiles.draw(options.out / f"{suite}.png", whole, {"seconds": "time"})

@@ -21,6 +21,12 @@ class Case(NamedTuple):
     bounds: Any = None
 
 
+def configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    # Handing each call to another thread takes longer than a small solve, and most harms SciPy.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
 def parser(description: str, solvers: Sequence[str]) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--only", nargs="+", metavar="NAME", help="run just these problems")

@@ -20,7 +20,7 @@ def main() -> None:
     options = parser.parse_args()
     if not any(options.folder.glob("*.dat")):
         parser.error(f"{options.folder} holds no .dat files")
-    jax.config.update("jax_enable_x64", True)
+    harness.configure()
 
     @functools.cache
     def load(name):

@@ -31,14 +31,14 @@ def solver(method: str, case: harness.Case):
         # are the counts that the algorithm itself needs, which is what the paper compares.
         rejected = jnp.sum(result.history.kind == REJECTED)
         gradients = result.njev if method == "default" else 1 + result.nit - rejected
-        counts = {"nit": result.nit, "nhev": result.nhev}
-        counts |= {"values": result.nfev - rejected, "gradients": gradients}
-        return result.x, result.status == jaxtr.Status.MAX_PRODUCTS, counts
+        cut_short, values = result.status == jaxtr.Status.MAX_PRODUCTS, result.nfev - rejected
+        counts = result.nit, result.nfev, result.nhev, result.status, values, gradients
+        return result.x, solvers.tally(cut_short, *counts)
 
-    return solve
+    return jax.jit(solve)
 
 
-def tally(rows: dict, baseline: dict, key: str, names: list[str]) -> str:
+def compare(rows: dict, baseline: dict, key: str, names: list[str]) -> str:
     def cost(row):
         return row[key] if row["solved"] else float("inf")
 
@@ -50,6 +50,7 @@ def tally(rows: dict, baseline: dict, key: str, names: list[str]) -> str:
 
 def main() -> None:
     options = harness.parser(__doc__, ["steihaug", "paper", "default"]).parse_args()
+    harness.configure()
 
     @functools.lru_cache(maxsize=1)
     def load(name):
@@ -75,8 +76,8 @@ def main() -> None:
                 and max(rows[name]["seconds"], baseline[name]["seconds"]) > 0.1
             ]
             table[-1] += [
-                tally(rows, baseline, "nit", either),
-                tally(rows, baseline, "seconds", long),
+                compare(rows, baseline, "nit", either),
+                compare(rows, baseline, "seconds", long),
             ]
     harness.table(
         [

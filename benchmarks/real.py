@@ -1,4 +1,4 @@
-"""jaxtr beside its peers on real losses, and its time over the bare time of its derivatives."""
+"""Real losses: `minimize` beside a loop of `trust_region`, its peers, and its bare derivatives."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from jax import lax
 from benchmarks import comparison, harness
 from benchmarks.losses import LOSSES
 
-PEERS = ["optax.lbfgs", "optimistix.LBFGS", "trust-ncg", "L-BFGS-B"]
+OTHERS = ["trust_region", "optax.lbfgs", "Optimistix", "trust-ncg", "L-BFGS-B"]
 
 
 def bare_seconds(case: harness.Case, row: dict) -> float:
@@ -29,8 +29,8 @@ def bare_seconds(case: harness.Case, row: dict) -> float:
 
 
 def main() -> None:
-    options = harness.parser(__doc__, ["jaxtr", *PEERS]).parse_args()
-    jax.config.update("jax_enable_x64", True)
+    options = harness.parser(__doc__, ["jaxtr", *OTHERS]).parse_args()
+    harness.configure()
     results = comparison.run("real", options, LOSSES, lambda name: LOSSES[name]())
     names = list(next(iter(results.values())))
 

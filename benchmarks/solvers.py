@@ -1,30 +1,35 @@
-"""jaxtr and its peers behind one interface, with the same JAX derivatives and the same judge."""
+"""jaxtr and its peers behind one interface, with the same JAX derivatives."""
 
 import functools
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy.optimize
 from jax import lax
 
 import jaxtr
+from benchmarks import host_solvers
 from benchmarks.harness import Case, best_time, timed
+from benchmarks.judge import GTOL, ITERATIONS, SECONDS, judged
 
-GTOL, SECONDS, ITERATIONS = 1e-6, 4.0, 20_000
+TALLY = ("cut short", "nit", "nfev", "nhev", "status", "values", "gradients")
 
 
-def _jaxtr(case: Case, gtol):
-    """Each jitted solver maps (x0, args, budget) to (x, whether the budget ran out, counts)."""
+def tally(*counts):
+    """The first few of TALLY, as one array: each output adds to the time of a call."""
+    return jnp.stack([jnp.asarray(count, jnp.int32) for count in counts])
+
+
+def jaxtr_solver(case: Case, gtol):
+    """Each jitted solver maps (x0, args, budget) to (x, tally)."""
     bounds = case.bounds and jaxtr.Bounds(*case.bounds)
     keywords = {"gtol": gtol, "maxiter": ITERATIONS, "bounds": bounds}
 
     def solve(x0, args, budget):
         result = jaxtr.minimize(case.fun, x0, args, maxhev=budget, **keywords)
-        counts = {name: getattr(result, name) for name in ("nit", "nfev", "nhev", "status")}
-        return result.x, result.status == jaxtr.Status.MAX_PRODUCTS, counts
+        cut_short = result.status == jaxtr.Status.MAX_PRODUCTS
+        return result.x, tally(cut_short, result.nit, result.nfev, result.nhev, result.status)
 
     return solve
 
@@ -46,13 +51,14 @@ def optax_loop(optimizer, case: Case, gtol):
             return (nit == 0) | (large & (nit < jnp.minimum(budget, ITERATIONS)))
 
         x, _, nit = lax.while_loop(going, step, (x0, optimizer.init(x0), 0))
-        return x, (nit >= budget) & (nit < ITERATIONS), {"nit": nit}
+        return x, tally((nit >= budget) & (nit < ITERATIONS), nit)
 
     return solve
 
 
 def optimistix_solver(name: str, case: Case, gtol):
     """Stepped by hand, so that it stops on our gradient test and on no test of its own."""
+    import equinox
     import optimistix
 
     solver = getattr(optimistix, name)(rtol=0.0, atol=0.0)
@@ -63,10 +69,14 @@ def optimistix_solver(name: str, case: Case, gtol):
     def solve(x0, args, budget):
         scalar = jax.ShapeDtypeStruct((), x0.dtype)
         state = solver.init(fun, x0, args, {}, scalar, None, frozenset())
+        state, static = equinox.partition(state, equinox.is_array)
+        structure = jax.tree.structure(state)
 
         def step(carry):
-            x, state, _ = solver.step(fun, carry[0], args, {}, carry[1], frozenset())
-            return x, state, carry[2] + 1
+            state = equinox.combine(carry[1], static)
+            x, state, _ = solver.step(fun, carry[0], args, {}, state, frozenset())
+            arrays = jax.tree.leaves(equinox.filter(state, equinox.is_array))
+            return x, structure.unflatten(arrays), carry[2] + 1
 
         def going(carry):
             _, state, steps = carry
@@ -75,121 +85,50 @@ def optimistix_solver(name: str, case: Case, gtol):
             return (steps == 0) | (large & allowed & (steps < budget))
 
         x, state, steps = lax.while_loop(going, step, (x0, state, 0))
-        return x, steps >= budget, {"nit": state.num_accepted_steps}
+        return x, tally(steps >= budget, state.num_accepted_steps)
 
     return solve
 
 
+def _best_of_optimistix(case: Case, gtol):
+    """Its BFGS is far better than its L-BFGS, where there is room for the matrix."""
+    small = case.x0.size <= host_solvers.DENSE_LIMIT
+    return optimistix_solver("BFGS" if small else "LBFGS", case, gtol)
+
+
 JITTED = {
-    "jaxtr": _jaxtr,
+    "jaxtr": jaxtr_solver,
+    "trust_region": functools.partial(optax_loop, jaxtr.trust_region(gtol=GTOL)),
     "optax.lbfgs": functools.partial(optax_loop, optax.lbfgs()),
-    "optimistix.LBFGS": functools.partial(optimistix_solver, "LBFGS"),
-    "optimistix.BFGS": functools.partial(optimistix_solver, "BFGS"),
-}
-
-# SciPy's own stopping tests are turned off, so that none ends a run that could still succeed.
-SCIPY = {
-    "trust-ncg": {"gtol": 0.0, "maxiter": ITERATIONS, "max_trust_radius": np.inf},
-    "trust-krylov": {"gtol": 0.0, "maxiter": ITERATIONS, "max_trust_radius": np.inf},
-    "L-BFGS-B": {"gtol": 0.0, "ftol": 0.0, "maxiter": ITERATIONS, "maxfun": 10**9},
-    "TNC": {"gtol": 0.0, "ftol": 0.0, "xtol": 0.0, "maxfun": 10**9},
+    "Optimistix": _best_of_optimistix,
 }
 
 
-@functools.lru_cache(maxsize=1)
-def _derivatives(fun):
-    def hessp(x, v, *args):
-        return jax.jvp(lambda x: jax.grad(fun)(x, *args), (x,), (v,))[1]
-
-    return jax.jit(jax.value_and_grad(fun)), jax.jit(hessp)
-
-
-def _projected_norm(case: Case, x, gradient) -> float:
-    x, gradient = np.asarray(x, float), np.asarray(gradient, float)
-    if case.bounds is not None:
-        lower, upper = map(np.asarray, case.bounds)
-        gradient = np.clip(gradient, x - upper, x - lower)  # x - clip(x - g), without cancellation
-    with np.errstate(all="ignore"):
-        return float(np.linalg.norm(gradient))
-
-
-def _judged(case: Case, x, seconds: float, gtol: float, **facts) -> dict:
-    value, gradient = _derivatives(case.fun)[0](x, *case.args)
-    norm = _projected_norm(case, x, gradient)
-    solved = bool(norm <= gtol and np.isfinite(value) and seconds <= SECONDS)
-    return {"solved": solved, "seconds": seconds, "norm": norm, "fun": float(value), **facts}
-
-
-def run_jitted(solve, case: Case, gtol: float = GTOL, allowance: float = 0.1) -> dict:
+def run_jitted(solve, case: Case, gtol: float = GTOL, allowance: float = 0.05) -> dict:
     """A compiled loop cannot watch the clock, so it is rerun with budgets that grow to the cap."""
-    solve = solve if isinstance(solve, jax.stages.Wrapped) else jax.jit(solve)
-    _, first_call = timed(lambda: solve(case.x0, case.args, 0))
+
+    def within(budget: int):
+        return functools.partial(solve, case.x0, case.args, jax.device_put(np.int32(budget)))
+
+    _, first_call = timed(within(0))
     budget = 1000
     while True:
-        (x, cut_short, counts), seconds = timed(
-            functools.partial(solve, case.x0, case.args, budget)
-        )
-        if not cut_short or seconds > SECONDS or budget >= 2**30:
+        (x, tally), seconds = timed(within(budget))
+        counts = dict(zip(TALLY, map(int, np.asarray(tally)), strict=False))
+        if not counts.pop("cut short") or seconds > SECONDS or budget >= 2**30:
             break
         # The estimate of the rate is trusted once a run has been long enough to measure it.
         growth = 1.1 * SECONDS / seconds if seconds > SECONDS / 40 else SECONDS / 16 / seconds
         budget = min(int(budget * growth), 2**30)
-    seconds = best_time(lambda: solve(case.x0, case.args, budget), seconds, allowance)
-    counts = {name: int(value) for name, value in counts.items()}
-    return _judged(case, x, seconds, gtol, first_call=first_call, **counts)
+    seconds = best_time(within(budget), seconds, allowance)
+    return judged(case, x, seconds, gtol, first_call=first_call, **counts)
 
 
-class _Finished(Exception):
-    pass
-
-
-def run_scipy(method: str, case: Case, gtol: float = GTOL) -> dict:
-    """A run ends at the first point evaluated that passes our gradient test, or at the cap."""
-    value_and_grad, product = _derivatives(case.fun)
-    x0 = np.asarray(case.x0) if case.bounds is None else np.clip(case.x0, *case.bounds)
-    host_case = case._replace(bounds=case.bounds and tuple(map(np.asarray, case.bounds)))
-    seen = {"x": x0, "deadline": np.inf}
-
-    def watch_clock():
-        if time.perf_counter() > seen["deadline"]:
-            raise _Finished
-
-    def fun(x):
-        watch_clock()
-        value, gradient = map(np.array, value_and_grad(x, *case.args))
-        seen["x"] = x.copy()
-        if _projected_norm(host_case, x, gradient) <= gtol:
-            raise _Finished
-        return float(value), gradient
-
-    def hessp(x, v):
-        watch_clock()
-        return np.array(product(x, v, *case.args))
-
-    keywords = {"hessp": hessp} if method.startswith("trust") else {}
-    if case.bounds is not None:
-        keywords["bounds"] = scipy.optimize.Bounds(*host_case.bounds)
-
-    def solve():
-        seen["deadline"] = time.perf_counter() + SECONDS
-        try:
-            with np.errstate(all="ignore"):
-                scipy.optimize.minimize(
-                    fun, np.array(x0), jac=True, method=method, options=SCIPY[method], **keywords
-                )
-        except (_Finished, ValueError):  # the trust-region methods raise on a non-finite step
-            pass
-
-    jax.block_until_ready(value_and_grad(np.array(x0), *case.args))
-    if "hessp" in keywords:
-        hessp(np.array(x0), np.array(x0))
-    seconds = best_time(solve, allowance=0.1)
-    return _judged(case, seen["x"], seconds, gtol)
-
-
-def measure(solver: str, case: Case, gtol: float = GTOL) -> dict:
-    if solver in SCIPY:
-        row = run_scipy(solver, case, gtol)
+def measure(solver: str, case: Case) -> dict:
+    if solver in JITTED:
+        row = run_jitted(jax.jit(JITTED[solver](case, GTOL)), case)
+    elif solver == "GALAHAD":
+        row = host_solvers.run_galahad(case)
     else:
-        row = run_jitted(JITTED[solver](case, gtol), case, gtol)
+        row = host_solvers.run_scipy(solver, case)
     return {"n": case.x0.size, **row}

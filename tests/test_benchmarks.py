@@ -10,7 +10,7 @@ from tests.problems import START, rosenbrock
 
 def test_a_solver_is_judged_by_the_gradient_at_its_point():
     def claims(point):
-        return lambda x0, args, budget: (x0 * 0 + point, False, {})
+        return lambda x0, args, budget: (x0 * 0 + point, solvers.tally(False))
 
     case = harness.Case(rosenbrock, START)
     assert solvers.run_jitted(claims(np.ones(2)), case)["solved"]
