@@ -9,7 +9,13 @@ from benchmarks import harness, profiles, solvers
 from benchmarks.harness import Case
 
 
-def run(suite: str, options, names: Iterable[str], load: Callable[[str], Case]) -> dict:
+def run(
+    suite: str,
+    options,
+    names: Iterable[str],
+    load: Callable[[str], Case],
+    allowance: float = harness.ALLOWANCE,
+) -> dict:
     @functools.lru_cache(maxsize=1)
     def case(name: str) -> Case:
         jax.clear_caches()  # a process can hold only so many compiled kernels
@@ -18,7 +24,7 @@ def run(suite: str, options, names: Iterable[str], load: Callable[[str], Case]) 
     # The first compilation in a process pays for imports, which no solver should be charged.
     solvers.measure("jaxtr", Case(lambda x: (x**2).sum(), jax.numpy.ones(2)))
     return harness.run(
-        suite, options, names, lambda name, solver: solvers.measure(solver, case(name))
+        suite, options, names, lambda name, solver: solvers.measure(solver, case(name), allowance)
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 RESULTS = pathlib.Path(__file__).parent / "results"
+ALLOWANCE = 0.05  # seconds in which a solve is repeated, to take its best time
 
 
 class Case(NamedTuple):
@@ -69,12 +70,13 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return output, time.perf_counter() - start
 
 
-def best_time(call: Callable[[], Any], first: float = 0.0, allowance: float = 0.25) -> float:
-    """The least time of up to 20 calls, within an allowance. `first` is one already taken."""
-    times = [first or timed(call)[1]]
-    while len(times) < 20 and sum(times) < allowance:
-        times.append(timed(call)[1])
-    return min(times)
+def best_time(call: Callable[[], Any], first: float = 0.0, allowance: float = ALLOWANCE) -> float:
+    """The least time of as many calls as fit in an allowance. `first` is one already taken."""
+    least = spent = first or timed(call)[1]
+    while spent < allowance:
+        seconds = timed(call)[1]
+        least, spent = min(least, seconds), spent + seconds
+    return least
 
 
 def geometric_mean(values: Iterable[float]) -> float:

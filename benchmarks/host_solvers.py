@@ -26,7 +26,7 @@ class _Finished(Exception):
     pass
 
 
-def run_scipy(method: str, case: Case, gtol: float = GTOL) -> dict:
+def run_scipy(method: str, case: Case, allowance: float, gtol: float = GTOL) -> dict:
     """A run ends at the first point evaluated that passes our gradient test, or at the cap."""
     value_and_grad, product = derivatives(case.fun)
     x0 = np.asarray(case.x0) if case.bounds is None else np.clip(case.x0, *case.bounds)
@@ -66,11 +66,11 @@ def run_scipy(method: str, case: Case, gtol: float = GTOL) -> dict:
     jax.block_until_ready(value_and_grad(np.array(x0), *case.args))
     if "hessp" in keywords:
         hessp(np.array(x0), np.array(x0))
-    seconds = best_time(solve, allowance=0.05)
+    seconds = best_time(solve, allowance=allowance)
     return judged(case, seen["x"], seconds, gtol)
 
 
-def run_galahad(case: Case, gtol: float = GTOL) -> dict:
+def run_galahad(case: Case, allowance: float, gtol: float = GTOL) -> dict:
     """TRU with dense Hessians, factorised. Its own stopping test is the same as ours."""
     n = case.x0.size
     if n > DENSE_LIMIT:
@@ -93,7 +93,7 @@ def run_galahad(case: Case, gtol: float = GTOL) -> dict:
     # LAPACK's, which GALAHAD knows only with the trailing space.
     factorisers = {"symmetric_linear_solver": "sytr ", "definite_linear_solver": "potr "}
     x, times, entries = x0, [], len(lower[0])
-    while len(times) < 5 and sum(times) < 0.05:
+    while len(times) < 5 and sum(times) < allowance:
         options = tru.initialize() | settings
         options["trs_options"] |= factorisers
         tru.load(n, "dense", entries, None, None, None, options=options)

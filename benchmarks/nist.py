@@ -18,8 +18,6 @@ def main() -> None:
     parser = harness.parser(__doc__, ["plain", "sum_of_squares", "MINPACK"])
     parser.add_argument("folder", type=pathlib.Path, help="holds NIST's files, such as Misra1a.dat")
     options = parser.parse_args()
-    if not any(options.folder.glob("*.dat")):
-        parser.error(f"{options.folder} holds no .dat files")
     harness.configure()
 
     @functools.cache
@@ -48,19 +46,17 @@ def main() -> None:
                 fun[0], x0, fun[1], method="lm", x_scale="jac", max_nfev=10**5, **tight
             ).x
 
-        def digits(x):
-            return nist_problems.digits(x[regression.in_certified_order(x)], regression.certified)
-
         x = fit(start)
         moves = np.random.default_rng(0).uniform(0.95, 1.05, (MOVED_STARTS, len(start)))
-        row = {"digits": digits(x), "moved": sum(digits(fit(start * move)) >= 6 for move in moves)}
+        moved = sum(regression.digits(fit(start * move)) >= 6 for move in moves)
+        row = {"digits": regression.digits(x), "moved": moved}
         if solver == "sum_of_squares":
             errors = np.asarray(jaxtr.covariance(fun, x).standard_errors)
             order = regression.in_certified_order(x)
             row["error digits"] = nist_problems.digits(errors[order], regression.deviations)
         return row
 
-    present = [name for name in nist_problems.MODELS if (options.folder / f"{name}.dat").exists()]
+    present = nist_problems.found_in(options.folder)
     results = harness.run("nist", options, [f"{n}-{k}" for n in present for k in (1, 2)], measure)
 
     def summary(rows, key, wanted):

@@ -68,11 +68,21 @@ class Regression(NamedTuple):
         orders = (np.ravel(pairs) for pairs in itertools.permutations([(0, 1), (2, 3), (4, 5)]))
         return max(orders, key=lambda order: digits(np.asarray(b)[order], self.certified))
 
+    def digits(self, b: np.ndarray) -> float:
+        return digits(b[self.in_certified_order(b)], self.certified)
+
 
 def digits(found, certified) -> float:
     """Correct significant digits in the worst entry, up to the 11 that NIST certifies."""
     error = np.max(np.abs(np.asarray(found) / certified - 1))
     return float(np.clip(-np.log10(max(error, 1e-11)), 0, 11)) if np.isfinite(error) else 0.0
+
+
+def found_in(folder: pathlib.Path) -> list[str]:
+    names = [name for name in MODELS if (folder / f"{name}.dat").exists()]
+    if not names:
+        raise SystemExit(f"{folder} holds none of NIST's files, such as Misra1a.dat.")
+    return names
 
 
 def read(folder: pathlib.Path, name: str) -> Regression:

@@ -8,6 +8,7 @@ from benchmarks import comparison, harness
 from benchmarks.losses import LOSSES
 
 OTHERS = ["trust_region", "optax.lbfgs", "Optimistix", "trust-ncg", "L-BFGS-B"]
+ALLOWANCE = 2.0  # with so few problems, noise in one time would not average out
 
 
 def bare_seconds(case: harness.Case, row: dict) -> float:
@@ -25,13 +26,13 @@ def bare_seconds(case: harness.Case, row: dict) -> float:
         return lax.fori_loop(0, row["nfev"], outer, x)
 
     work(case.x0, case.args)
-    return harness.best_time(lambda: work(jnp.asarray(case.x0), case.args), allowance=1)
+    return harness.best_time(lambda: work(jnp.asarray(case.x0), case.args), allowance=ALLOWANCE)
 
 
 def main() -> None:
     options = harness.parser(__doc__, ["jaxtr", *OTHERS]).parse_args()
     harness.configure()
-    results = comparison.run("real", options, LOSSES, lambda name: LOSSES[name]())
+    results = comparison.run("real", options, LOSSES, lambda name: LOSSES[name](), ALLOWANCE)
     names = list(next(iter(results.values())))
 
     def cell(row):

@@ -10,7 +10,7 @@ from jax import lax
 
 import jaxtr
 from benchmarks import host_solvers
-from benchmarks.harness import Case, best_time, timed
+from benchmarks.harness import ALLOWANCE, Case, best_time, timed
 from benchmarks.judge import GTOL, ITERATIONS, SECONDS, judged
 
 TALLY = ("cut short", "nit", "nfev", "nhev", "status", "values", "gradients")
@@ -104,7 +104,7 @@ JITTED = {
 }
 
 
-def run_jitted(solve, case: Case, gtol: float = GTOL, allowance: float = 0.05) -> dict:
+def run_jitted(solve, case: Case, allowance: float = ALLOWANCE, gtol: float = GTOL) -> dict:
     """A compiled loop cannot watch the clock, so it is rerun with budgets that grow to the cap."""
 
     def within(budget: int):
@@ -124,11 +124,11 @@ def run_jitted(solve, case: Case, gtol: float = GTOL, allowance: float = 0.05) -
     return judged(case, x, seconds, gtol, first_call=first_call, **counts)
 
 
-def measure(solver: str, case: Case) -> dict:
+def measure(solver: str, case: Case, allowance: float = ALLOWANCE) -> dict:
     if solver in JITTED:
-        row = run_jitted(jax.jit(JITTED[solver](case, GTOL)), case)
+        row = run_jitted(jax.jit(JITTED[solver](case, GTOL)), case, allowance)
     elif solver == "GALAHAD":
-        row = host_solvers.run_galahad(case)
+        row = host_solvers.run_galahad(case, allowance)
     else:
-        row = host_solvers.run_scipy(solver, case)
+        row = host_solvers.run_scipy(solver, case, allowance)
     return {"n": case.x0.size, **row}

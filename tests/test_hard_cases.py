@@ -49,6 +49,27 @@ def test_solvable(name, copies):
     assert_allclose(result.x, expected, atol=atol)
 
 
+SLOPES = {
+    "log cosh": (lambda x: jnp.logaddexp(x, -x), 1, 0),
+    "Poisson": (lambda x: jnp.exp(x) - 2 * x, -1, np.log(2)),
+}
+
+
+@both_sizes
+@pytest.mark.parametrize("name", SLOPES)
+def test_a_start_far_up_a_straight_slope(name, copies):
+    fun, side, expected = SLOPES[name]
+
+    def total(x):
+        return jnp.sum(fun(x))
+
+    for distance, most_evaluations in ((15, 30), (100, 60), (300, 100), (1e4, 5000)):
+        result = jaxtr.minimize(total, side * distance * np.linspace(1, 1.3, copies))
+        assert result.success
+        assert_allclose(result.x, expected, atol=1e-9)
+        assert result.nfev <= most_evaluations
+
+
 def test_overflow_at_a_trial_point(float32):
     features, labels = classification(columns=3)
     features = np.column_stack([100 + 10 * features, np.full(len(labels), 100)])

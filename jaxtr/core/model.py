@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtr.core import box, region, scaling, stopping
-from jaxtr.core.arrays import Operator, count, finite_or, fold, length, only_if
+from jaxtr.core.arrays import Operator, count, divide, finite_or, fold, largest, length, only_if
 from jaxtr.core.method import Method
 from jaxtr.core.state import Iterate, Metric, Problem
 
@@ -143,6 +143,9 @@ def build(
         radius = jnp.where(assessment.remeasure, jnp.maximum(size, radius), radius)
         opening = jnp.where(size > 0, problem.daring.first_radius * size, 1 / jnp.min(metric.scale))
         radius = jnp.where(first, opening, radius)
+        # On a straight slope the scale is huge, and no search could come back from a step in it.
+        pace = largest(weights * divide(gradient, size))
+        radius = jnp.fmin(radius, problem.daring.widest * jnp.maximum(largest(x), 1) / pace)
 
     def scaled(v: Array) -> Array:
         return weights * product(weights * v)

@@ -43,15 +43,16 @@ class Daring(NamedTuple):
 
     first_radius: float  # as a share of the scaled gradient
     fence: float  # radii: a nearly singular H must not send a Newton step to absurd points
+    widest: float  # the most that the radius may span along the gradient, over the size of x
     lengthens: bool
     digits: float  # the share of the dtype's to which CG solves with a formed matrix
 
 
 # A bolder start more often ends in a poor minimum.
-NEWTON = Daring(first_radius=0.05, fence=100, lengthens=True, digits=0.5)
+NEWTON = Daring(first_radius=0.05, fence=1e3, widest=1e3, lengthens=True, digits=0.5)
 # J'J has no negative curvature to warn of a bad model, and a fit pushed on lands on plateaus. It
 # also squares the condition number, which hides its weakest direction from a looser solve.
-GAUSS_NEWTON = Daring(first_radius=1, fence=2, lengthens=False, digits=0.75)
+GAUSS_NEWTON = Daring(first_radius=1, fence=2, widest=1e6, lengthens=False, digits=0.75)
 
 
 @dataclasses.dataclass(frozen=True)
