@@ -3,7 +3,7 @@ import importlib.metadata
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Nearly all of the suite's time goes on compiling.
+# Nearly all of the suite's time goes on compiling. Level 0 is quicker, but gets |-0.0| == 0 wrong.
 FLAGS = "--xla_llvm_disable_expensive_passes=true"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"  # twice as quick; later versions refuse it

@@ -35,11 +35,16 @@ def newton_solution(signed):
 def test_a_costly_objective_takes_fewer_products(dtype):
     signed, x0 = regression(dtype), jnp.zeros(N, dtype).at[-1].set(7)
     result = jaxtr.minimize(loss, x0, signed)
-    plain = jaxtr.minimize(loss, x0, signed, preconditioner=lambda x, v, _: v)
     assert result.success
     assert_allclose(result.x[:-1], newton_solution(signed), atol=tolerance(dtype, 1e-2, 1e-9))
     assert result.x[-1] == 7
-    assert int(result.nhev) < 0.8 * int(plain.nhev)
+
+    # Counted to a tolerance, since the iterations spent at the rounding floor are a matter of luck.
+    gtol = tolerance(dtype, 1e-6, 1e-10)
+    remembering = jaxtr.minimize(loss, x0, signed, gtol=gtol)
+    plain = jaxtr.minimize(loss, x0, signed, gtol=gtol, preconditioner=lambda x, v, _: v)
+    assert remembering.success
+    assert int(remembering.nhev) < 0.8 * int(plain.nhev)
 
 
 def test_every_front_end_carries_the_memory():
