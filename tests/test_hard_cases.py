@@ -332,8 +332,10 @@ def test_no_false_success_on_random_problems(n, dtype):
 
 def test_a_fine_variable_makes_up_for_steps_that_round_away():
     def fun(x):
-        return 5e5 * (jnp.sum(x[:-1] - 1000) + x[-1] - 1e-3) ** 2
+        return 5e5 * ((x[0] - 1000) + x[1]) ** 2 + ((x[0] - 1000) - 0.001) ** 2 / 2
 
-    result = jaxtr.minimize(fun, jnp.append(jnp.full(30, 1000.001), 0.0), gtol=2e-8)
-    assert result.success
-    assert np.linalg.norm(jax.grad(fun)(result.x)) <= 2e-8
+    # One unit of rounding in x[0] moves the gradient by 1e-7, which only x[1] can undo.
+    for x0 in np.random.default_rng(0).normal([1000, 0], size=(5, 2)):
+        result = jaxtr.minimize(fun, x0, gtol=1e-9)
+        assert result.success
+        assert np.linalg.norm(jax.grad(fun)(result.x)) <= 1e-9
