@@ -49,4 +49,4 @@ def report(suite: str, options, results: dict) -> None:
         print("\nSolved by a peer and not by jaxtr:", ", ".join(lost) or "none")
         print("Solved by none:", ", ".join(name for name in failed if name not in lost) or "none")
     whole = {s: own for s, own in results.items() if all("skipped" not in r for r in own.values())}
-    profiles.draw(options.out / f"{suite}.png", whole, {"seconds": "time"})
+    profiles.draw(options.out / f"{suite}.png", whole, {"seconds": "time to solve"})

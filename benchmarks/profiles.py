@@ -11,7 +11,7 @@ def draw(path: pathlib.Path, results: dict, panels: dict[str, str]) -> None:
 
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    size = (3.6 * columns + 2.4 * (columns == 1), 3.2 * rows + 0.6 * (columns == 1))
+    size = (7.2, 3.8) if columns == 1 else (3.6 * columns, 3.2 * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
     factors = np.geomspace(1, 256, 400)
     for index, (key, title) in enumerate(panels.items()):
@@ -31,6 +31,7 @@ def draw(path: pathlib.Path, results: dict, panels: dict[str, str]) -> None:
         axes.set(title=title, xlabel="factor over the best", ylim=(0, 1), xlim=(1, 256))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("share of problems")
-    figure.axes[0].legend(loc="lower right")
+    # Outside, where it can hide no curve.
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=100)
     print(f"\nProfiles are in {path}")
