@@ -1,7 +1,8 @@
 """What each device of the default method is worth: the same solves with that one turned off.
 
-The problems are every fifth of CUTEst's, two banded ones, the real losses, and log cosh from far up
-its slope. Each is solved from its own start and from two moved at random by 5%, to ||g|| <= 1e-6.
+The problems are every fifth of CUTEst's, two banded ones, three fits whose gradient is near its
+rounding floor at the tolerance, the real losses, and log cosh from far up its slope. Each is solved
+from its own start and from two moved at random by 5%, to ||g|| <= 1e-6 within a second.
 With --float32, x is in float32, and the gradient must fall to 1e-4 of its first norm. With --nist,
 the problems are NIST's, as plain functions, from both starts and ten moves of each, to six digits.
 """
@@ -19,14 +20,15 @@ import numpy as np
 
 from benchmarks import cutest_problems, harness, judge, nist_problems, solvers
 from benchmarks.losses import LOSSES
-from jaxtr.core import line_search, memory, model, region, stopping, subproblem, truncation
+from jaxtr.core import line_search, memory, model, region, stopping, subproblem
 from jaxtr.core.arrays import select
 from jaxtr.problem import objective
 
-SECONDS = 0.25
+SECONDS = 1.0
 NEVER = 2**30
 UNLIMITED = objective.NEWTON._replace(fence=np.inf, widest=np.inf)
 BANDED = ["CURLY10", "DIXON3DQ"]
+NEAR_ROUNDING = ["HAHN1LS", "MGH10SLS", "NELSONLS"]
 
 
 def _slope(n: int) -> harness.Case:
@@ -42,7 +44,6 @@ SWITCHED = {
     "slopes in place of differences": (line_search, "_refined_decrease", lambda _, fall, *a: fall),
     "lengthening": (line_search, "STEEP", np.inf),
     "the limits on a step": (objective, "NEWTON", UNLIMITED),
-    "the loose CG tolerance": (truncation, "LOOSEST_TOLERANCE", 0.01),
     "measuring the scale": (model, "FIRST_MEASURE", NEVER),
     "the band": (subproblem, "BAND_WORTH", NEVER),
     "trying on at the floor": (stopping, "REACH", 0),
@@ -148,7 +149,8 @@ def main() -> None:
         make_trial = functools.partial(_to_six_digits, options.nist)
     else:
         suite = "ablation-float32" if options.float32 else "ablation"
-        names = [*list(cutest_problems.collection("unconstrained"))[::5], *BANDED, *OTHERS]
+        sample = list(cutest_problems.collection("unconstrained"))[::5]
+        names = [*sample, *BANDED, *NEAR_ROUNDING, *OTHERS]
         make_trial = functools.partial(_to_tolerance, options.float32)
     results = harness.run(suite, options, dict.fromkeys(names), _measurer(make_trial))
     runs = {
