@@ -13,7 +13,9 @@ from matplotlib import pyplot
 import jaxtr
 
 jax.config.update("jax_enable_x64", True)
-points, SECONDS = jnp.linspace(0, 1, 64), 4
+SECONDS = 4
+# With too few points, the network reaches a tiny loss by bending sharply between them.
+points = jnp.linspace(0, 1, 256)
 
 
 def exact(x):
