@@ -3,24 +3,29 @@
 from jaxtr import plot
 from jaxtr.batch import minimize_batch
 from jaxtr.core.method import Method
-from jaxtr.core.status import Status
-from jaxtr.fitting import covariance
+from jaxtr.core.status import Reason, Status
+from jaxtr.fitting import covariance, curve_fit
 from jaxtr.minimizer import minimize
 from jaxtr.multistart import distinct_minima
 from jaxtr.optax_step import trust_region
 from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.constraints import Constraint
 from jaxtr.problem.least_squares import sum_of_squares
-from jaxtr.result import Result
+from jaxtr.results.result import Result
+from jaxtr.saved import upgrade
 from jaxtr.scipy_adapter import scipy_method
 from jaxtr.solver import Solver
 
 __all__ = [
     "Bounds",
+    "Constraint",
     "Method",
+    "Reason",
     "Result",
     "Solver",
     "Status",
     "covariance",
+    "curve_fit",
     "distinct_minima",
     "minimize",
     "minimize_batch",
@@ -28,4 +33,5 @@ __all__ = [
     "scipy_method",
     "sum_of_squares",
     "trust_region",
+    "upgrade",
 ]

@@ -3,21 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtr import batch_engine
-from jaxtr import progress as host
-from jaxtr.core.lanes import Queue
 from jaxtr.core.method import Method
 from jaxtr.core.status import Status
 from jaxtr.problem.batching import axes_of, batched
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds
-from jaxtr.problem.objective import split_args, split_functions
+from jaxtr.problem.constraints import split_constraints
+from jaxtr.problem.inputs import split_args, split_functions
 from jaxtr.problem.options import limits_from, options_from
 from jaxtr.problem.parameters import as_floats
 from jaxtr.problem.trees import is_traced, split
-from jaxtr.result import Result
+from jaxtr.results.data import with_data_checked
+from jaxtr.results.result import Result
+from jaxtr.running import batch_engine
+from jaxtr.running import progress as host
+from jaxtr.running.workers import Workers, count_workers
 
 
 def minimize_batch(
@@ -34,6 +37,7 @@ def minimize_batch(
     maxiter: Any = None,
     maxhev: Any = None,
     bounds: Bounds | None = None,
+    constraints: Any = None,
     has_aux: bool = False,
     derivatives: str = "auto",
     hessp: Callable[..., Any] | None = None,
@@ -41,12 +45,13 @@ def minimize_batch(
     history: bool | int = False,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
+    workers: int | None = None,
 ) -> Result:
     """Solve from many starts, for many data sets, or both.
 
     Each member ends as it would under `minimize`, up to rounding, with its own status and counts.
-    It is faster than `jax.vmap(minimize)`, and its working memory does not grow with the batch.
-    It can be jitted and differentiated. The keywords not listed here are those of `minimize`.
+    Outside `jit` it uses all the cores of a CPU, and its working memory does not grow with the
+    batch. It can be jitted and differentiated. Keywords not listed here are those of `minimize`.
 
     Args:
         fun: `(x, *args) -> scalar`, for one member.
@@ -56,14 +61,18 @@ def minimize_batch(
         x0_axis: The batch axis of `x0`, or `None` for one start that all members share.
         bounds_axis: The batch axis of the arrays in `bounds`, or a `Bounds` of one for each side.
         mesh: Split the batch over all the devices of this mesh.
+        constraints: As for `minimize`. All members share the sides, so put a limit that differs
+            between them in `args`, and subtract it in the constraint's function.
         progress: Show how many members have finished. Not under a transformation or with `mesh`.
         callback: Called with the results so far, about ten times a second. It ends the batch by
             returning `True` or raising `StopIteration`. Not under a transformation or with `mesh`.
+        workers: The most threads that solve members, outside `jit` on a CPU. `None` is one for each
+            core. The results do not depend on it.
 
     Returns:
         A `Result` whose arrays have a leading batch axis.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> runs = jaxtr.minimize_batch(lambda x: x**4 - 2 * x**2 + x / 2, jnp.linspace(-2, 2, 10))
         >>> runs.message
@@ -74,17 +83,20 @@ def minimize_batch(
     options = options_from(method, has_aux, derivatives, history)
     limits = limits_from(options.method, gtol, maxiter, maxhev)
     host.check_callback(callback)
+    most = count_workers(workers)
     if isinstance(in_axes, list):
         in_axes = tuple(in_axes)
+    conditions, sides = split_constraints(constraints)
     parts = (
         split(as_floats(x0)),
-        split_functions(fun, hessp, preconditioner),
+        split_functions(fun, hessp, preconditioner, conditions),
         split_args(args),
         split_bounds(bounds),
+        sides,
     )
     names, prefixes = (
-        ("x0_axis", "", "in_axes", "bounds_axis"),
-        (x0_axis, None, in_axes, bounds_axis),
+        ("x0_axis", "", "in_axes", "bounds_axis", ""),
+        (x0_axis, None, in_axes, bounds_axis, None),
     )
     given = batched(
         parts, [a for entry in zip(names, prefixes, parts, strict=True) for a in axes_of(*entry)]
@@ -101,21 +113,24 @@ def minimize_batch(
     objective, inputs = theta.tree
     if bounds_axis is None:
         check_order(parts[3], inputs.layout)
+    first_args = given.apply(lambda leaf: leaf[0] if isinstance(leaf, np.ndarray) else 0).tree[2]
     if is_traced((theta, starts, limits)):
         host.refuse_when_traced(progress, callback)
-        return batch_engine.run_to_end(theta, starts, limits, options)
+        return with_data_checked(
+            batch_engine.run_to_end(theta, starts, limits, options), first_args
+        )
 
-    def run(queue: Queue, passes: np.int32) -> tuple[Queue, None, Any]:
-        return batch_engine.run_slice(theta, starts, limits, queue, passes, options)
+    def results(team: Workers, reason: Status) -> Result:
+        # A copy, since JAX may keep a NumPy buffer that the workers go on writing to.
+        stored = jax.tree.map(np.copy, team.outcomes) if callback is not None else team.outcomes
+        return batch_engine.results_so_far(theta, starts, stored, np.int32(reason), options)
 
-    def results(queue: Queue, reason: Status) -> Result:
-        return batch_engine.results_so_far(theta, starts, limits, queue, np.int32(reason), options)
-
-    with host.bar(progress, given.size, "solve") as display:
-        watchers: list[Any] = [lambda queue: host.show_queue(display, queue)] if progress else []
+    team = batch_engine.workers_for(theta, starts, limits, options, most)
+    with host.bar(progress, given.size, "solve") as display, team.rounds() as run:
+        watchers: list[Any] = (
+            [lambda _: host.show_count(display, team.finished)] if progress else []
+        )
         if callback is not None:
-            watchers.append(lambda now: host.asks_to_stop(callback, results(now, Status.RUNNING)))
-        queue = batch_engine.start(theta, starts, limits, options)
-        passes = host.first_slice(objective.output.program, 10 * len(queue.members))
-        queue, _, stopped = host.drive(run, queue, passes, watchers)
-    return results(queue, stopped or Status.RUNNING)
+            watchers.append(lambda _: host.asks_to_stop(callback, results(team, Status.RUNNING)))
+        stopped = host.drive(run, team, host.first_slice(objective.output.program), watchers)[2]
+    return with_data_checked(results(team, stopped or Status.RUNNING), first_args)

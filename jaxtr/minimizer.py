@@ -3,19 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+import jax
+from jax import Array
 
-from jaxtr import engine
-from jaxtr import progress as host
 from jaxtr.core.arrays import count
-from jaxtr.core.method import Method
+from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import Iterate
 from jaxtr.problem.bounds import Bounds
-from jaxtr.problem.objective import gather
-from jaxtr.problem.options import limits_from, options_from
+from jaxtr.problem.inputs import gather
+from jaxtr.problem.options import Options, limits_from, options_from
 from jaxtr.problem.parameters import as_floats, lay_out
+from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import is_traced
-from jaxtr.result import Result
+from jaxtr.results.data import with_data_checked
+from jaxtr.results.result import Result
+from jaxtr.running import engine
+from jaxtr.running import progress as host
+from jaxtr.running.sensitivity import Theta
 from jaxtr.solver import State, state_of
 
 
@@ -29,6 +33,7 @@ def minimize(
     maxiter: Any = None,
     maxhev: Any = None,
     bounds: Bounds | None = None,
+    constraints: Any = None,
     has_aux: bool = False,
     derivatives: str = "auto",
     hessp: Callable[..., Any] | None = None,
@@ -44,7 +49,7 @@ def minimize(
     `fun` reads are captured at the first call, so pass data that changes through `args`.
 
     It works under `jit`, `vmap` and `scan`, and `x`, `fun` and `aux` can be differentiated with
-    respect to `args`, `bounds` and values that `fun` closes over.
+    respect to `args`, `bounds`, the sides of constraints and values that `fun` closes over.
 
     Args:
         fun: `(x, *args) -> scalar`.
@@ -58,6 +63,8 @@ def minimize(
         maxiter: The most iterations. `None` is 10,000, or 1,000 for the paper's two methods.
         maxhev: The most Hessian-vector products. `None` sets no limit.
         bounds: A `Bounds`. The objective is never evaluated outside them.
+        constraints: A `Constraint`, or a list or dict of them. Unlike bounds, they may be violated
+            on the way. With them, `gtol` also bounds the violation and the complementarity.
         has_aux: `fun` returns `(value, aux)`.
         derivatives: `"auto"`, `"forward-over-reverse"`, `"reverse-over-reverse"`, `"forward"` or
             `"differences"`.
@@ -71,7 +78,7 @@ def minimize(
     Returns:
         A `Result`. Numerical trouble is reported in its `status`, and never raised.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> def rosenbrock(x, a):
         ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
@@ -87,29 +94,44 @@ def minimize(
     limits = limits_from(options.method, gtol, maxiter, maxhev)
     host.check_callback(callback)
     layout, moving = lay_out(as_floats(x0))
-    inputs = gather(layout, fun, args, bounds, hessp, preconditioner)
-    objective, iterate = engine.start(inputs, moving, options)
-    theta = objective, inputs
-    if is_traced((theta, limits, iterate.point.x)):
+    inputs = gather(layout, fun, args, bounds, hessp, preconditioner, constraints)
+    x = engine.flatten(layout, moving)
+    theta = stage(x, inputs, options)
+    x = jax.device_put(x)  # under `jit` this is traced, even if all the inputs are constants
+    if is_traced((theta, limits, x)):
         host.refuse_when_traced(progress, callback)
-        return engine.run_to_end(theta, limits, iterate, options.method)
+        return with_data_checked(engine.run_to_end(theta, limits, x, options), inputs.args)
+    result = _run_on_host(theta, limits, x, options, progress, callback)
+    if result._lacks_a_gradient() and not theta[0].mends_all:
+        # Differences are compiled only now that they are known to be needed.
+        theta = theta[0].mending(), theta[1]
+        result = _run_on_host(theta, limits, x, options, progress, callback)
+    return with_data_checked(result, inputs.args)
 
-    def run(iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, Any]:
-        return engine.run_slice(theta, limits, iterate, work, options.method)
+
+def _run_on_host(
+    theta: Theta,
+    limits: Limits,
+    x: Array,
+    options: Options,
+    progress: bool,
+    callback: Callable[[State], Any] | None,
+) -> Result:
+    form = theta[1].layout, theta[0].aux_skeleton, theta[0].outline
+    run = engine.Slices(theta, limits, options.method)
 
     def consult(iterate: Iterate) -> bool:
-        state = state_of(iterate, layout, objective.aux_skeleton)
+        state = state_of(iterate, *form)
         return callback is not None and int(iterate.nit) > 0 and host.asks_to_stop(callback, state)
 
+    iterate = engine.start(theta, x, options)
     with host.bar(progress, None, "it") as display:
         watchers: list[Any] = [lambda now: host.show_iterate(display, now)] if progress else []
         if callback is None:
-            work = host.first_slice(objective.output.program)
+            work = host.first_slice(theta[0].output.program)
             iterate, result, stopped = host.drive(run, iterate, work, watchers)
         else:
             iterate, result, stopped = host.drive(run, iterate, None, [*watchers, consult])
     if stopped is None:
         return result
-    return engine.result(
-        iterate._replace(status=count(stopped.value)), layout, objective.aux_skeleton
-    )
+    return engine.result(iterate._replace(status=count(stopped.value)), *form)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtr.problem.parameters import is_inexact
 from jaxtr.problem.trees import is_array, is_traced
-from jaxtr.result import Result
+from jaxtr.results.result import Result
 
 
 class Minima(NamedTuple):
@@ -40,7 +40,7 @@ def distinct_minima(
         rtol: Two members agree if every entry is within `atol + rtol * abs(entry)`.
         atol: As above. Lower it for variables or values that are small in their own units.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> starts = jnp.array([-1, 0.9, 1.1])
         >>> runs = jaxtr.minimize_batch(lambda x: x**4 - 2 * x**2 + x / 2, starts)

@@ -1,6 +1,7 @@
 """`trust_region`: the iteration as an optax gradient transformation."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,13 +12,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxtr.core import metrics
 from jaxtr.core import update as core
 from jaxtr.core.arrays import count
-from jaxtr.core.method import Method
-from jaxtr.core.state import FORMAT_VERSION, Box, Iterate, initial
+from jaxtr.core.method import Limits, Method
+from jaxtr.core.problem import Box
+from jaxtr.core.state import FORMAT_VERSION, Iterate, initial
+from jaxtr.problem import compiling
 from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import SumOfSquares
-from jaxtr.problem.objective import gather, stage
 from jaxtr.problem.options import (
     UNLIMITED,
     check_version,
@@ -26,7 +30,11 @@ from jaxtr.problem.options import (
     limits_from,
     options_from,
 )
-from jaxtr.problem.parameters import Layout, is_opaque, lay_out
+from jaxtr.problem.parameters import Layout, is_complex, is_opaque, lay_out
+from jaxtr.problem.staging import stage
+from jaxtr.problem.trees import is_traced
+from jaxtr.running import engine
+from jaxtr.running.sensitivity import Theta
 
 _USAGE = "`optimizer.update(grads, state, params, value=value, grad=grads, value_fn=loss)`"
 
@@ -50,6 +58,11 @@ class TrustRegionState(NamedTuple):
     def status(self) -> Array:
         """A `Status` code, for the objective of the last update."""
         return self.iterate.status
+
+    @property
+    def reason(self) -> Array:
+        """A `Reason` code."""
+        return self.iterate.reason
 
     @property
     def radius(self) -> Array:
@@ -86,7 +99,9 @@ def _lay_out(params: chex.ArrayTree, frozen: Any) -> tuple[Layout, list[Array]]:
         params,
         is_leaf=is_opaque,
     )
-    return lay_out(params, frozen(params) if inspect.isfunction(frozen) else frozen)
+    # As in `optax.masked`: a module of booleans can be called too, but is a mask.
+    is_function = callable(frozen) and all(map(callable, jax.tree.leaves(frozen)))
+    return lay_out(params, frozen(params) if is_function else frozen)
 
 
 def _like_params(layout: Layout, moving: list[Array]) -> Any:
@@ -94,24 +109,57 @@ def _like_params(layout: Layout, moving: list[Array]) -> Any:
 
 
 def _bind(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
-    """The function of the parameters alone, given the extra keywords that it names."""
+    """The function of the parameters alone, given the extra keywords that it takes."""
     if isinstance(function, SumOfSquares):
         return dataclasses.replace(function, residuals=_bind(function.residuals, extra))
     if not callable(function):
         raise TypeError(f"The objective must be a function of the parameters, not {function!r}.")
-    names = list(inspect.signature(function).parameters)[1:] if extra else []
-    named = {name: extra[name] for name in names if name in extra}
+    parameters = list(inspect.signature(function).parameters.values()) if extra else []
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    names = [parameter.name for parameter in parameters]
+    named = {k: v for k, v in extra.items() if k in names[1:] or (takes_any and k != names[0])}
     return lambda params: function(params, **named)
 
 
-def _difference(new: Array, old: Array, box: Box | None) -> Array:
-    """new - old, shortened where adding it to old would round to just outside the box."""
-    step = new - old
+def _differences(layout: Layout, new: Array, old: Array, box: Box | None) -> list[Array]:
+    """new - old for each leaf, shortened where adding it would round to just outside the box."""
+    # Parameters that are not finite get a zero update, not a NaN.
+    steps = layout.unflatten(jnp.where(jnp.isfinite(old), new - old, 0))
     if box is None:
-        return step
-    landing = jax.lax.optimization_barrier(step) + old
-    inward = jnp.where(landing < box.lower, jnp.inf, jnp.where(landing > box.upper, -jnp.inf, step))
-    return jnp.nextafter(step, inward)
+        return steps
+
+    def inside(step: Array, old: Array, lower: Array, upper: Array) -> Array:
+        if is_complex(step.dtype):
+            return step
+        landing = jax.lax.optimization_barrier(jax.lax.optimization_barrier(step) + old)
+        inward = jnp.where(landing < lower, jnp.inf, jnp.where(landing > upper, -jnp.inf, step))
+        return jnp.nextafter(step, inward)
+
+    return list(map(inside, steps, *map(layout.unflatten, (old, *box))))
+
+
+def _state_of(iterate: Iterate, layout: Layout) -> TrustRegionState:
+    grad = _like_params(layout, [g.conj() for g in layout.unflatten(iterate.point.gradient)])
+    return TrustRegionState(count(FORMAT_VERSION), iterate.point.fun, grad, iterate)
+
+
+def _move(
+    theta: Theta, limits: Limits, iterate: Iterate, x: Array, method: Method
+) -> tuple[optax.Updates, TrustRegionState]:
+    layout, (problem, rules) = theta[1].layout, engine.prepare(theta, method)
+    iterate = core.move(problem, rules, in_dtype(limits, x.dtype), iterate, x)
+    updates = _like_params(layout, _differences(layout, iterate.point.x, x, problem.box))
+    return updates, _state_of(iterate, layout)
+
+
+_compiled_move = compiling.jit("method")(_move)
+
+
+@functools.partial(jax.jit, static_argnames="newton")
+def _first_state(layout: Layout, moving: list[Array], newton: bool) -> TrustRegionState:
+    x = layout.flatten(moving)
+    state = _state_of(initial(x, metrics.blank(x), newton=newton), layout)
+    return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 
 
 def trust_region(
@@ -123,12 +171,13 @@ def trust_region(
     bounds: Bounds | None = None,
     frozen: Any = False,
     derivatives: str = "auto",
+    constraints: None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A second-order optax optimiser: each update is a move of the iteration of `minimize`.
 
     Call it as you would `optax.lbfgs`, inside `jit`:
     `update(grads, state, params, value=value, grad=grads, value_fn=loss, **extra)`. The extra
-    keywords that `value_fn` names are passed to it. The step comes from the objective alone, so
+    keywords that `value_fn` takes are passed to it. The step comes from the objective alone, so
     `grads`, `value` and `grad` are not read: put `trust_region` first in a chain, and penalties in
     the objective. The objective may change at every update.
 
@@ -142,8 +191,9 @@ def trust_region(
         frozen: A pytree prefix of the parameters, or a function that makes one from them, with
             `True` for leaves that must not move.
         derivatives: As for `minimize`.
+        constraints: Refused; use `Solver`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxtr, optax
         >>> loss = lambda x: jnp.sum(jnp.cosh(x - 2))
         >>> optimizer = jaxtr.trust_region()
@@ -161,19 +211,18 @@ def trust_region(
         >>> print(x.round(4))
         [2. 2.]
     """
+    if constraints is not None:
+        raise ValueError(
+            "`trust_region` takes `bounds` but no `constraints`, whose multipliers need an "
+            "objective that stays the same. Use `jaxtr.Solver` for a loop of your own."
+        )
     options = options_from(method, False, derivatives, False)
     limits = limits_from(options.method, gtol, UNLIMITED, None)
     if max_cg_steps is not None:
         limits = limits._replace(max_cg_steps=limit("max_cg_steps", max_cg_steps, least=1))
 
-    def state_of(iterate: Iterate, layout: Layout) -> TrustRegionState:
-        grad = _like_params(layout, [g.conj() for g in layout.unflatten(iterate.point.gradient)])
-        return TrustRegionState(count(FORMAT_VERSION), iterate.point.fun, grad, iterate)
-
     def init(params: optax.Params) -> TrustRegionState:
-        layout, moving = _lay_out(params, frozen)
-        state = state_of(initial(layout.flatten(moving), newton=options.method.newton_mode), layout)
-        return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
+        return _first_state(*_lay_out(params, frozen), options.method.newton_mode)
 
     def update(
         updates: optax.Updates,
@@ -197,15 +246,13 @@ def trust_region(
             )
         check_version(state.version)
         layout, moving = _lay_out(params, frozen)
-        x = layout.flatten(moving)
+        x = engine.flatten(layout, moving)
         if x.shape != state.iterate.point.x.shape:
             raise ValueError("The state was made for other parameters: call `init` with these.")
         # The objective is traced afresh at each call, since what it closes over may have changed.
         inputs = gather(layout, _bind(function, extra), (), bounds)
-        problem = stage(x, inputs, options).problem(inputs)
-        iterate = core.move(problem, options.method, in_dtype(limits, x.dtype), state.iterate, x)
-        # Parameters that are not finite get a zero update, not a NaN.
-        step = jnp.where(jnp.isfinite(x), _difference(iterate.point.x, x, problem.box), 0)
-        return _like_params(layout, layout.unflatten(step)), state_of(iterate, layout)
+        theta = stage(x, inputs, options, live=True)
+        move = _move if is_traced((theta, state, x)) else _compiled_move
+        return move(theta, limits, state.iterate, x, options.method)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Pictures of a solve that was run with `history=True`. They need matplotlib, the `plot` extra."""
+"""Pictures of a solve, and of a fit. They need matplotlib, the `plot` extra."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -7,15 +7,16 @@ import jax
 import numpy as np
 
 from jaxtr.core import history as kinds_of_step
-from jaxtr.problem.objective import split_args
+from jaxtr.fitting import Fit
+from jaxtr.problem.inputs import split_args
 from jaxtr.problem.parameters import lay_out
-from jaxtr.result import Result
+from jaxtr.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["history", "path"]
+__all__ = ["fit", "history", "path"]
 
 _MARKS: dict[int, dict[str, Any]] = {
     kinds_of_step.NEWTON: {"label": "Newton", "marker": "o", "color": "#0072b2"},
@@ -53,7 +54,7 @@ def _mark(axes: "Axes", kinds: np.ndarray, x: np.ndarray, y: np.ndarray) -> None
 def history(result: Result) -> "Figure":
     """Draw f, the gradient's norm and the radius by iteration, marking each kind of step.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> figure = jaxtr.plot.history(jaxtr.minimize(jnp.cosh, 3.0, history=True))
         >>> [axes.get_ylabel() for axes in figure.axes]
@@ -79,6 +80,68 @@ def history(result: Result) -> "Figure":
     return figure
 
 
+def _points(fit: Fit, curve: int | None) -> tuple[Any, ...]:
+    """For the points that one curve kept: x, y, the deviations if known, and the mask."""
+    if np.ndim(fit.status) != (curve is not None):
+        raise ValueError("For a batch of fits, and only then, choose one with `curve=`.")
+    data = fit._data.apply(lambda leaf: np.asarray(leaf)[curve]).tree
+    kept = np.ones(data.y.shape, bool) if data.kept is None else np.asarray(data.kept)
+    sigma = None if data.sigma is None else np.broadcast_to(data.sigma, kept.shape)[kept]
+    return data.x, np.asarray(data.y)[kept], sigma, kept
+
+
+def fit(fit: Fit, *, curve: int | None = None) -> "Figure":
+    """Draw the data, the curve with a band of one standard error, and below them the residuals.
+
+    With several independent variables, the points go by their index. Complex data are drawn as
+    their two parts.
+
+    Args:
+        fit: From `curve_fit`.
+        curve: Which curve of a batch.
+
+    Examples:
+        >>> import jaxtr
+        >>> line = jaxtr.curve_fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.2])
+        >>> [axes.get_ylabel() for axes in jaxtr.plot.fit(line).axes]
+        ['y', 'residual']
+    """
+    x, y, sigma, kept = _points(fit, curve)
+
+    def predicted(at: Any) -> list[np.ndarray]:
+        return [np.asarray(part if curve is None else part[curve]) for part in fit.predict(at)]
+
+    values, errors = (np.broadcast_to(part, kept.shape)[kept] for part in predicted(x))
+    residuals, label = y - values, "x"
+    if np.shape(x) == kept.shape and kept.ndim == 1 and not np.iscomplexobj(x):
+        places = np.asarray(x)[kept]
+        line = np.linspace(places.min(), places.max(), 500)
+        try:
+            values, errors = (np.broadcast_to(part, line.shape) for part in predicted(line))
+        except (TypeError, ValueError):  # the model holds arrays of the length of the data
+            order = np.argsort(places)
+            line, values, errors = places[order], values[order], errors[order]
+    else:
+        label, places = "point", np.flatnonzero(kept)
+        line = places
+
+    figure, (top, bottom) = _pyplot().subplots(
+        2, sharex=True, height_ratios=(3, 1), figsize=(6, 4.5), layout="constrained"
+    )
+    parts = {", real": np.real, ", imaginary": np.imag} if np.iscomplexobj(y) else {"": np.real}
+    for k, (name, part) in enumerate(parts.items()):
+        dots, color = {"fmt": ".", "color": f"C{2 * k}", "elinewidth": 0.6}, f"C{2 * k + 1}"
+        top.errorbar(places, part(y), sigma, label=f"data{name}", **dots)
+        top.plot(line, part(values), color=color, zorder=3, label=f"fit{name}")
+        top.fill_between(line, part(values) - errors, part(values) + errors, color=color, alpha=0.3)
+        bottom.errorbar(places, part(residuals), sigma, **dots)
+    bottom.axhline(0, color="0.6", linewidth=1)
+    top.set_ylabel("y")
+    top.legend()
+    bottom.set(xlabel=label, ylabel="residual")
+    return figure
+
+
 def path(
     result: Result, fun: Callable[..., Any], args: Any = (), *, axes: "Axes | None" = None
 ) -> "Figure":
@@ -90,7 +153,7 @@ def path(
         args: Its further arguments.
         axes: Where to draw. Limits already set on them are kept.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> fun = lambda x: jnp.cosh(x[0]) + (x[1] - x[0]) ** 2
         >>> figure = jaxtr.plot.path(jaxtr.minimize(fun, [2, -1], history=True), fun)

@@ -8,28 +8,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxtr.core.status import Status
 from jaxtr.minimizer import minimize
 from jaxtr.problem import host
-from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.constraints import Constraint
+from jaxtr.problem.scipy_forms import bounds_from, constraints_from
 from jaxtr.solver import State
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _OPTIONS = ("method", "gtol", "maxiter", "maxhev", "progress")
-
-
-def _bounds(bounds: Any, size: int) -> Bounds | None:
-    if bounds is None or isinstance(bounds, Bounds):
-        return bounds
-    if hasattr(bounds, "lb"):
-        return Bounds(np.asarray(bounds.lb, float), np.asarray(bounds.ub, float))
-    pairs = list(bounds)
-    if len(pairs) not in (1, size) or any(np.shape(pair) != (2,) for pair in pairs):
-        raise ValueError(f"`bounds` must hold a (min, max) pair for each of the {size} variables.")
-    lower = [-np.inf if low is None else low for low, _ in pairs]
-    upper = [np.inf if high is None else high for _, high in pairs]
-    return Bounds(np.array(lower, float), np.array(upper, float))
 
 
 def _watcher(callback: Callable[..., Any], result_type: type) -> Callable[[State], None]:
@@ -67,12 +56,13 @@ def scipy_method(
     """Pass this as the `method` of `scipy.optimize.minimize`. It works in float64.
 
     With no `jac`, `fun` must be written in JAX. With one, it may be plain NumPy; products then
-    come from `hess` or `hessp` or, failing those, from differences of `jac`.
+    come from `hess` or `hessp` or, failing those, from differences of `jac`. The same holds for
+    each of the `constraints`: a dict, a `LinearConstraint` or a `NonlinearConstraint`.
 
     `tol` sets `gtol`. The `options` are `gtol`, `maxiter`, `maxhev`, `method` and `progress`, as
     for `minimize`, and `disp`, which prints the outcome. `status` is a `Status` code.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=jaxtr.scipy_method).x.round(9)
@@ -80,8 +70,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
-    if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
-        raise ValueError("jaxtr handles bounds but no constraints: use 'trust-constr' or 'SLSQP'.")
     # SciPy may come to pass further parameters, as None when the user gave none.
     unknown = [
         name for name, value in options.items() if name not in _OPTIONS and value is not None
@@ -96,20 +84,29 @@ def scipy_method(
 
     functions = host.HostObjective(fun, jac, hess, hessp, args)
     with jax.enable_x64(True), functions.ticket() as ticket:
+        box = bounds_from(bounds, x0.size)
+        conditions = constraints_from(constraints, x0, box, functions)
         objective: Callable[..., Any] = host.Ticketed(fun)
         if callable(jac):
-            objective, args, keywords["derivatives"] = host.value, (), "differences"
+            objective, keywords["derivatives"] = host.value, "differences"
+            # The host has its own copy of `args`, but a `jaxtr.Constraint` is traced with them.
+            given = constraints if isinstance(constraints, list | tuple) else [constraints]
+            args = args if any(isinstance(each, Constraint) for each in given) else ()
         result = minimize(
             objective,
             x0,
             (ticket, *args),
-            bounds=_bounds(bounds, x0.size),
+            bounds=box,
+            constraints=conditions,
             hessp=None if hess is None and hessp is None else host.product,
-            callback=callback and _watcher(callback, OptimizeResult),
+            callback=None if callback is None else _watcher(callback, OptimizeResult),
             **keywords,
         )
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt  # as SciPy's own methods do, or a caller's loop would go on
         counts = {
-            name: int(getattr(result, name)) for name in ("status", "nit", "nfev", "njev", "nhev")
+            name: int(getattr(result, name))
+            for name in ("status", "reason", "nit", "nfev", "njev", "nhev")
         }
         outcome = OptimizeResult(
             x=np.array(result.x),
@@ -119,6 +116,9 @@ def scipy_method(
             message=result.message,
             **counts,
         )
+        if conditions:
+            outcome.multipliers = jax.tree.map(np.array, result.multipliers)
+            outcome.constr_violation = outcome.maxcv = float(np.asarray(result.violation))
     if disp:
         print(outcome.message)
     return outcome

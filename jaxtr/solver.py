@@ -9,18 +9,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr import engine
-from jaxtr.core import memory
-from jaxtr.core.arrays import count
+from jaxtr.core import metrics
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import FORMAT_VERSION, Iterate
 from jaxtr.problem import compiling
 from jaxtr.problem.bounds import Bounds
-from jaxtr.problem.objective import Inputs, gather, stage
-from jaxtr.problem.options import Options, check_version, limits_from, options_from
+from jaxtr.problem.constraints import Outline
+from jaxtr.problem.inputs import gather
+from jaxtr.problem.options import check_version, limits_from, options_from
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
+from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import Skeleton
-from jaxtr.result import Result
+from jaxtr.results.result import Result
+from jaxtr.running import engine
+from jaxtr.running.sensitivity import Theta
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +32,7 @@ class State:
 
     `Solver` makes it, and `minimize` passes it to a callback.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> state = jaxtr.Solver(lambda x: x**2).init(3.0)
         >>> float(state.x), float(state.fun), int(state.nit), bool(state.done)
@@ -41,6 +43,7 @@ class State:
     iterate: Iterate
     layout: Layout
     aux: Skeleton = dataclasses.field(metadata={"static": True})
+    outline: Outline | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def done(self) -> Array:
@@ -58,11 +61,19 @@ class State:
     @property
     def fun(self) -> Array:
         """The value at `x`."""
-        return self.iterate.point.fun
+        return self.iterate.point.objective
+
+    @property
+    def violation(self) -> Array | None:
+        """The most by which a constraint is violated at `x`; `None` without constraints."""
+        return self.iterate.point.violation
 
     @property
     def gradient_norm(self) -> Array:
-        """The Euclidean norm of the gradient at `x`, projected if there are bounds."""
+        """The Euclidean norm of the gradient at `x`, projected if there are bounds.
+
+        With constraints, it is the Lagrangian's gradient.
+        """
         return self.iterate.gradient_norm
 
     @property
@@ -76,21 +87,28 @@ class State:
         return self.iterate.status
 
     @property
+    def reason(self) -> Array:
+        """A `Reason` code."""
+        return self.iterate.reason
+
+    @property
     def nit(self) -> Array:
         """Iterations so far."""
         return self.iterate.nit
 
 
-def state_of(iterate: Iterate, layout: Layout, aux: Skeleton) -> State:
+_blank_metrics = jax.jit(metrics.blank)
+
+
+def state_of(iterate: Iterate, layout: Layout, aux: Skeleton, outline: Outline | None) -> State:
     # The shape of a saved state must not hang on a guess at the cost of the objective.
-    iterate = iterate._replace(memory=iterate.memory or memory.blank(iterate.point.x))
-    return State(count(FORMAT_VERSION), iterate, layout, aux)
+    iterate = iterate._replace(metrics=_blank_metrics(iterate.point.x) | iterate.metrics)
+    return State(jax.device_put(np.int32(FORMAT_VERSION)), iterate, layout, aux, outline)
 
 
-@compiling.jit("options")
-def _step(inputs: Inputs, limits: Limits, iterate: Iterate, options: Options) -> Iterate:
-    objective = stage(iterate.point.x, inputs, options)
-    return engine.run((objective, inputs), limits, iterate, options.method, work=np.int32(1))
+@compiling.jit("method")
+def _step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
+    return engine.run(theta, limits, iterate, method, work=np.int32(1))
 
 
 class Solver:
@@ -99,7 +117,7 @@ class Solver:
     It takes the keywords of `minimize`, less `progress` and `callback`, and follows the same
     iterates. Pass the same `args` throughout; for an objective that changes, use `trust_region`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> solver = jaxtr.Solver(lambda x, target: jnp.cosh(x - target))
         >>> state = solver.init(0.0, 2.0)
@@ -118,6 +136,7 @@ class Solver:
         maxiter: Any = None,
         maxhev: Any = None,
         bounds: Bounds | None = None,
+        constraints: Any = None,
         has_aux: bool = False,
         derivatives: str = "auto",
         hessp: Callable[..., Any] | None = None,
@@ -127,15 +146,23 @@ class Solver:
         self._options = options_from(method, has_aux, derivatives, history)
         self._limits = limits_from(self._options.method, gtol, maxiter, maxhev)
         self._gather = functools.partial(
-            gather, fun=fun, bounds=bounds, hessp=hessp, preconditioner=preconditioner
+            gather,
+            fun=fun,
+            bounds=bounds,
+            hessp=hessp,
+            preconditioner=preconditioner,
+            constraints=constraints,
         )
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and find the first trial step."""
         layout, moving = lay_out(as_floats(x0))
-        inputs = self._gather(layout, args=args)
-        objective, iterate = engine.start(inputs, moving, self._options)
-        return self.step(state_of(iterate, layout, objective.aux_skeleton), *args)
+        x = engine.flatten(layout, moving)
+        theta = stage(x, self._gather(layout, args=args), self._options)
+        state = state_of(
+            engine.start(theta, x, self._options), layout, theta[0].aux_skeleton, theta[0].outline
+        )
+        return self._advance(state, theta)
 
     def step(self, state: State, *args: Any) -> State:
         """Take one iteration. A finished state stays as it is."""
@@ -145,9 +172,15 @@ class Solver:
             raise ValueError("This state is a batch: step it with `jax.vmap(solver.step)`.")
         check_version(state.version)
         inputs = self._gather(state.layout, args=args)
-        iterate = _step(inputs, self._limits, state.iterate, self._options)
+        theta = stage(state.iterate.point.x, inputs, self._options)
+        if theta[0].outline != state.outline:
+            raise ValueError("This state was made by a solver with other constraints.")
+        return self._advance(state, theta)
+
+    def _advance(self, state: State, theta: Theta) -> State:
+        iterate = _step(theta, self._limits, state.iterate, self._options.method)
         return dataclasses.replace(state, iterate=iterate)
 
     def result(self, state: State) -> Result:
         """The result so far: until the state is done, the best point seen."""
-        return engine.result(state.iterate, state.layout, state.aux)
+        return engine.result(state.iterate, state.layout, state.aux, state.outline)

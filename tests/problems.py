@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxtr
+
 START = np.array([-1.2, 1.0])
 
 
@@ -104,3 +106,21 @@ def _host_exp_jvp(primals, tangents):
 
 
 EXPONENTIALS = {"reverse": reverse_only_exp, "forward": forward_only_exp, "host": host_exp}
+
+
+def swing(start, steps):
+    """The least effort that brings a pendulum to rest in six seconds, with a limited torque."""
+    dt = 6 / steps
+
+    def defects(plan):
+        states = jnp.vstack([start, plan[0]])
+        angle, speed = ((states[1:] + states[:-1]) / 2).T
+        rates = jnp.stack([speed, plan[1] - jnp.sin(angle)], axis=1)
+        return jnp.diff(states, axis=0) - dt * rates, states[-1]
+
+    return jaxtr.minimize(
+        lambda plan: dt * jnp.sum(plan[1] ** 2),
+        (jnp.zeros((steps, 2), start.dtype), jnp.zeros(steps, start.dtype)),
+        bounds=jaxtr.Bounds((None, -0.4), (None, 0.4)),
+        constraints=jaxtr.Constraint(defects, 0, 0),
+    )

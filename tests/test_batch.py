@@ -1,5 +1,8 @@
 """`minimize_batch` and the multi-start helpers, on one device."""
 
+import os
+import threading
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -107,6 +110,71 @@ def test_best_skips_failures_under_jit():
     assert best(jnp.array([jnp.nan, 9.0, jnp.nan, jnp.nan])).status == Status.UNBOUNDED
 
 
+def test_results_do_not_depend_on_the_workers_which_are_capped(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    starts, threads = np.random.default_rng(0).uniform(-5, 5, (6000, 2)), []
+
+    def count(_):
+        threads.append(sum(thread.name.startswith("jaxtr") for thread in threading.enumerate()))
+
+    def fun(x):
+        return himmelblau(x), jax.random.key(7)
+
+    alone = jaxtr.minimize_batch(fun, starts, has_aux=True, workers=1, callback=count)
+    assert alone.success.all()
+    assert np.all(jax.random.key_data(alone.aux) == jax.random.key_data(jax.random.key(7))[None])
+    assert max(threads) == 0
+    shared = jaxtr.minimize_batch(fun, starts, has_aux=True, workers=3, callback=count)
+    assert 1 <= max(threads) <= 2  # beside the caller
+    chex.assert_trees_all_equal((alone.x, alone.nfev), (shared.x, shared.nfev))
+
+
+@pytest.mark.thorough
+def test_members_that_share_a_large_matrix_go_side_by_side():
+    rng = np.random.default_rng(0)
+    matrix, ys = rng.normal(size=(3000, 45)), rng.normal(size=(150, 3000))
+    ys[3, 0] = np.nan
+    expected = np.linalg.lstsq(matrix, ys[4:].T)[0].T
+
+    def solve(ys):
+        def fun(x, matrix, y):
+            return jnp.sum((matrix @ x - y) ** 2)
+
+        return jaxtr.minimize_batch(fun, np.zeros(45), (matrix, ys), (None, 0), None, gtol=1e-8)
+
+    # One product serves 32 lanes, in place of one for each member.
+    program = jax.jit(solve).lower(ys)
+    assert "tensor<32x3000xf64>" in program.as_text()
+    for runs in (solve(ys), program.compile()(ys)):
+        assert np.flatnonzero(~np.asarray(runs.success)).tolist() == [3]
+        assert_allclose(runs.x[4:], expected, atol=1e-10)
+
+
+def test_under_nested_vmaps_members_take_turns():
+    def solve(x0, target):
+        return jaxtr.minimize(lambda x: jnp.sum(jnp.cosh(x * jnp.ones(777) - target)), x0).x
+
+    starts, targets = jnp.arange(3.0), jnp.arange(5.0)
+    mapped = jax.jit(jax.vmap(jax.vmap(solve, (0, None)), (None, 0))).lower(starts, targets)
+    assert "x777xf64>" not in mapped.as_text().replace("<1x777", "")
+    assert_allclose(mapped.compile()(starts, targets), np.tile(targets, (3, 1)).T, atol=1e-12)
+
+
+def test_an_objective_may_sum_over_the_axis_of_vmap():
+    def solve(target):
+        return jaxtr.minimize(lambda x: (x - jax.lax.pmean(target, "all")) ** 2, 0.0).x
+
+    assert_allclose(jax.vmap(solve, axis_name="all")(jnp.arange(3.0)), 1)
+
+
+@pytest.mark.usefixtures("float32")
+def test_data_that_lost_their_spread_are_no_success_in_a_batch():
+    line = jaxtr.sum_of_squares(lambda p, t, y: p[0] + p[1] * t - y)
+    data = 1.7e9 + np.arange(30.0), np.arange(60.0).reshape(2, 30)
+    runs = jaxtr.minimize_batch(line, [1, 1], data, (None, 0), None)
+    assert runs.reason.tolist() == [jaxtr.Reason.PRECISION] * 2
+
+
 def test_distinct_minima():
     starts = np.random.default_rng(0).uniform(-5, 5, (400, 2))
     starts[0] = np.nan
@@ -135,6 +203,7 @@ def test_distinct_minima():
         ({"in_axes": (0, 0)}, "`in_axes` must be"),
         ({"x0_axis": 2}, "`x0_axis` asks for axis 2"),
         ({"bounds": jaxtr.Bounds(1, 0)}, "box is empty"),
+        ({"workers": 0}, "`workers` must be 1 or more"),
     ],
 )
 def test_misuse(keywords, text):

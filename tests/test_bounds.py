@@ -24,6 +24,7 @@ def test_rosenbrock_against_a_bound(method, dtype):
 
 
 @pytest.mark.parametrize("n", [8, 50])
+@pytest.mark.thorough
 def test_random_bounded_least_squares_match_scipy(n, dtype):
     rng, members = np.random.default_rng(0), 20
     matrices, ys = rng.normal(size=(members, n + 5, n)), rng.normal(size=(members, n + 5))

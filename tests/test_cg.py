@@ -27,15 +27,10 @@ def test_guarantees(mode, dtype):
     weights = np.linspace(1, 3, N, dtype=dtype)
 
     def solve(matrix, g, radius):
-        return cg.truncated_cg(
-            lambda v: matrix @ v,
-            g,
-            radius=radius,
-            fence=jnp.inf * radius if mode == "newton" else radius,
-            tolerance=1e-3,
-            max_steps=4 * N,
-            preconditioner=(lambda v: weights * v) if mode == "preconditioned" else None,
-        )
+        boundary = jnp.inf * radius if mode == "newton" else radius
+        truncation = cg.Truncation(radius, boundary, tolerance=1e-3, max_steps=4 * N)
+        preconditioner = (lambda v: weights * v) if mode == "preconditioned" else None
+        return cg.truncated_cg(lambda v: matrix @ v, g, truncation, preconditioner)
 
     solution = jax.device_get(jax.jit(jax.vmap(solve))(*models(dtype)))
     matrices, g, radius = (a.astype(float) for a in models(dtype))

@@ -1,10 +1,12 @@
 """Saved states: resuming, and opening the files of each format version.
 
 `python -m tests.test_checkpoints` writes those of the current version. Never rewrite old ones.
+`orbax-1.zip` holds Orbax checkpoints that release 0.1.0 wrote after five steps.
 """
 
 import dataclasses
 import pathlib
+import shutil
 
 import chex
 import jax
@@ -69,6 +71,7 @@ def by_path(state):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
 def test_a_run_resumed_through_orbax_equals_an_unbroken_one(kind, tmp_path):
     init, step, _ = KINDS[kind]
     paused = advance(step, init(), 5)
@@ -79,26 +82,93 @@ def test_a_run_resumed_through_orbax_equals_an_unbroken_one(kind, tmp_path):
     chex.assert_trees_all_equal(advance(step, restored, 10), advance(step, paused, 10))
 
 
+def stored(kind, version):
+    with np.load(SAVED / f"{kind}-{version}.npz") as file:
+        return dict(file)
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_state_of_format_1_opens_whole_and_runs_on(kind):
+def test_a_state_of_format_2_opens_whole_and_runs_on(kind):
     """Orbax matches arrays by these same paths, so it opens whatever passes here."""
     init, step, point = KINDS[kind]
-    template = init()
-    with np.load(SAVED / f"{kind}-1.npz") as file:
-        stored = dict(file)
+    template, arrays = init(), stored(kind, 2)
     fields = by_path(template)
-    assert {k: (v.shape, v.dtype) for k, v in stored.items()} == {
+    assert {k: (v.shape, v.dtype) for k, v in arrays.items()} == {
         k: (v.shape, v.dtype) for k, v in fields.items()
     }
-    state = jax.tree.structure(template).unflatten([jnp.asarray(stored[name]) for name in fields])
+    state = jax.tree.structure(template).unflatten([jnp.asarray(arrays[name]) for name in fields])
+    chex.assert_trees_all_equal(jaxtr.upgrade(arrays, template), state)
     assert_allclose(point(advance(step, state, 60))["tail"], 1)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_state_of_format_1_is_upgraded_whole_and_runs_on(kind):
+    init, step, point = KINDS[kind]
+    arrays = stored(kind, 1)
+    state = jaxtr.upgrade(arrays, init())
+    fields = by_path(state)
+    for name in arrays.keys() & fields.keys():
+        assert np.array_equal(fields[name], arrays[name] + 1 if "version" in name else arrays[name])
+    if kind == "wide":
+        pairs = fields["iterate.metrics.recycled.products"]
+        assert np.array_equal(pairs, arrays["iterate.memory.products"])
+    assert_allclose(point(advance(step, state, 60))["tail"], 1)
+
+
+@pytest.mark.thorough
+def test_orbax_checkpoints_of_format_1_resume(tmp_path):
+    chain = optax.chain(optimizer, optax.identity(), optax.scale_by_schedule(lambda _: 1.0))
+    shutil.unpack_archive(SAVED / "orbax-1.zip", tmp_path)
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        saved = {name: checkpointer.restore(tmp_path / name) for name in ("solver", "chain")}
+
+    state = jaxtr.upgrade(saved["solver"], solver.init(params()))
+    assert (state.version, state.nit) == (2, 5)
+    result = solver.result(advance(solver.step, state, 60))
+    assert result.success
+    assert_allclose([result.aux, *result.x["tail"]], 1)
+    assert np.array_equal(result.history.fun, saved["solver"]["iterate"]["history"]["fun"])
+
+    run = jaxtr.upgrade(saved["chain"], {"params": params(), "state": chain.init(params())})
+    x, state = run["params"], run["state"]
+    assert state[2].count == 5
+    update = jax.jit(chain.update)
+    for _ in range(60):
+        updates, state = update(x, state, x)
+        x = optax.apply_updates(x, updates)
+    assert state[0].status == jaxtr.Status.CONVERGED
+    assert_allclose(x["tail"], 1)
+
+
+def test_a_batch_of_states_is_upgraded_member_by_member():
+    def twice(tree):
+        return jax.tree.map(lambda leaf: np.stack([leaf, leaf]), tree)
+
+    arrays, template = stored("solver", 1), solver.init(params())
+    batch = jaxtr.upgrade(twice(arrays), twice(template))
+    chex.assert_trees_all_equal(batch, twice(jaxtr.upgrade(arrays, template)))
+
+
+def test_upgrade_drops_and_invents_nothing():
+    arrays, template = stored("optax", 1), KINDS["optax"][0]()
+    with pytest.raises(ValueError, match="step is in the checkpoint and not in `like`"):
+        jaxtr.upgrade(arrays | {"step": 3}, template)
+    with pytest.raises(ValueError, match="step is in `like` and not in the checkpoint"):
+        jaxtr.upgrade(arrays, template | {"step": 0})
+    with pytest.raises(ValueError, match=r"params.tail has shape \(2,\) in the checkpoint"):
+        jaxtr.upgrade(arrays, {"params": params(3), "state": optimizer.init(params(3))})
+    with pytest.raises(ValueError, match="the checkpoint has none"):
+        jaxtr.upgrade(arrays, template["state"])
+
+
 def test_a_state_from_a_later_format_is_refused():
-    with pytest.raises(ValueError, match="format version 2"):
-        solver.step(dataclasses.replace(solver.init(params()), version=jnp.int32(2)))
-    with pytest.raises(ValueError, match="format version 2"):
-        optimizer.update(None, optimizer.init(params())._replace(version=jnp.int32(2)), params())
+    later = dataclasses.replace(solver.init(params()), version=jnp.int32(3))
+    with pytest.raises(ValueError, match="format version 3"):
+        solver.step(later)
+    with pytest.raises(ValueError, match="format version 3"):
+        jaxtr.upgrade(by_path(later), later)
+    with pytest.raises(ValueError, match="format version 3"):
+        optimizer.update(None, optimizer.init(params())._replace(version=jnp.int32(3)), params())
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ def test_a_way_can_be_named():
 
 
 @pytest.mark.usefixtures("lenient")
+@pytest.mark.thorough
 def test_diffrax_with_its_default_adjoint():
     times = np.linspace(0.2, 2, 6)
 

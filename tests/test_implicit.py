@@ -26,6 +26,7 @@ def outputs(theta, exp=jnp.exp, closure=False):
 
 
 @pytest.mark.parametrize("closure", [False, True])
+@pytest.mark.thorough
 def test_first_and_second_derivatives(closure):
     def f(theta):
         return outputs(theta, closure=closure)
@@ -49,6 +50,7 @@ def test_eagerly_and_under_vmap(dtype):
 
 
 @pytest.mark.parametrize("kind", EXPONENTIALS)
+@pytest.mark.thorough
 def test_both_directions_for_every_kind_of_objective(kind):
     def f(theta):
         return outputs(theta, EXPONENTIALS[kind])

@@ -150,7 +150,7 @@ def test_a_preconditioner_saves_products():
     matrix, b = symmetric(np.logspace(0, 5, 80), rng), rng.normal(size=80)
     plain, helped = (
         jaxtr.minimize(quadratic, np.zeros(80), (matrix, b), gtol=1e-8, preconditioner=apply)
-        for apply in (None, lambda x, v, matrix, b: jnp.linalg.solve(matrix, v))
+        for apply in (lambda x, v, *_: v, lambda x, v, matrix, b: jnp.linalg.solve(matrix, v))
     )
     assert_allclose(helped.x, np.linalg.solve(matrix, b), atol=1e-8)
     assert helped.nhev < 10 < 200 < plain.nhev
@@ -246,10 +246,15 @@ assert "matplotlib" not in sys.modules
 
 def test_the_public_names_and_status_numbers_are_pinned():
     assert sorted(jaxtr.__all__) == [
-        *("Bounds", "Method", "Result", "Solver", "Status", "covariance", "distinct_minima"),
+        *("Bounds", "Constraint", "Method", "Reason", "Result", "Solver", "Status"),
+        *("covariance", "curve_fit", "distinct_minima"),
         *("minimize", "minimize_batch", "plot", "scipy_method", "sum_of_squares", "trust_region"),
+        "upgrade",
     ]
-    assert [Status(code).name for code in range(-1, 10)] == [
+    assert [jaxtr.Reason(code).name for code in range(7)] == [
+        *("NONE", "PRECISION", "VALLEY", "PLATEAU", "NO_DESCENT", "UNCONFIRMED", "CONSTRAINTS"),
+    ]
+    assert [Status(code).name for code in range(-1, 11)] == [
         *("RUNNING", "CONVERGED", "PRECISION_LIMIT", "MAX_ITERATIONS", "MAX_PRODUCTS", "STALLED"),
-        *("UNBOUNDED", "NON_FINITE", "STOPPED", "INTERRUPTED", "EMPTY_BOX"),
+        *("UNBOUNDED", "NON_FINITE", "STOPPED", "INTERRUPTED", "EMPTY_BOX", "INFEASIBLE"),
     ]

@@ -165,6 +165,7 @@ def test_misuse():
 
 
 @pytest.mark.usefixtures("lenient", "float32")
+@pytest.mark.thorough
 class TestClients:
     features = np.random.default_rng(0).normal(size=(20, 3)).astype(np.float32)
     targets = features @ np.float32([1, -2, 3]) + 4

@@ -1,13 +1,14 @@
-"""The memory of CG's directions, which costly objectives use as a preconditioner."""
+"""The metrics that save products: recycled pairs, a factorised Hessian, the band and BFGS."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
-from jaxtr.core import memory
-from tests.problems import symmetric, tolerance
+from jaxtr.core.metrics import recycled
+from tests.problems import quadratic, symmetric, tolerance
 
 N = 48
 
@@ -32,6 +33,7 @@ def newton_solution(signed):
     return w
 
 
+@pytest.mark.thorough
 def test_a_costly_objective_takes_fewer_products(dtype):
     signed, x0 = regression(dtype), jnp.zeros(N, dtype).at[-1].set(7)
     result = jaxtr.minimize(loss, x0, signed)
@@ -47,6 +49,7 @@ def test_a_costly_objective_takes_fewer_products(dtype):
     assert int(remembering.nhev) < 0.8 * int(plain.nhev)
 
 
+@pytest.mark.thorough
 def test_every_front_end_carries_the_memory():
     signed, x0 = regression(float), jnp.zeros(N)
     whole = jaxtr.minimize(loss, x0, signed, maxiter=3)
@@ -64,20 +67,55 @@ def test_every_front_end_carries_the_memory():
         assert_allclose(point, whole.x, atol=1e-5)
 
 
+@pytest.mark.thorough
+def test_a_dense_hessian_is_factorised_once_cg_has_proved_costly(dtype):
+    rng, n = np.random.default_rng(0), 120
+    matrix = symmetric(np.logspace(0, tolerance(dtype, 4, 8), n), rng)
+    x = rng.normal(size=n)
+    result = jaxtr.minimize(
+        quadratic, np.zeros(n), (matrix, matrix @ x), bounds=jaxtr.Bounds(-9, 9)
+    )
+    assert result.success
+    assert_allclose(result.x, x, atol=tolerance(dtype, 1e-2, 1e-6))
+    assert result.nhev < 15 * n  # plain CG needs more for one Newton step in float64
+
+
+@pytest.mark.parametrize("kind", ["band", "pairs"])
+@pytest.mark.thorough
+def test_an_inactive_bound_costs_no_products(kind):
+    def string(x):
+        return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - x[0]
+
+    problem = (string, np.zeros(2000)) if kind == "band" else (loss, np.zeros(N), regression(float))
+    free, boxed = (
+        jaxtr.minimize(*problem, gtol=1e-9, bounds=bounds) for bounds in (None, jaxtr.Bounds(-1e3))
+    )
+    assert boxed.success
+    assert int(boxed.nhev) <= 1.05 * int(free.nhev)
+
+
+def test_secant_steps_stand_in_for_most_hessians_of_a_costly_objective():
+    signed = regression(float)[:, :30]
+    result = jaxtr.minimize(loss, np.zeros(31), signed, gtol=1e-9)
+    assert result.success
+    assert np.linalg.norm(jax.grad(loss)(result.x, signed)) <= 1e-9
+    assert int(result.nhev) < 31 * int(result.nit) / 3
+
+
 def test_it_is_positive_definite_and_inverts_the_newest_product():
     rng = np.random.default_rng(0)
 
     @jax.jit
     def matrix(weights, directions, products, used):
         def write(k, pairs):
-            return memory.note(
+            return recycled.store(
                 weights, pairs, directions[k], products[k], directions[k] @ products[k]
             )
 
-        pairs = jax.lax.fori_loop(0, used, write, memory.blank(weights))
-        return jax.vmap(memory.preconditioner(pairs, weights))(jnp.eye(N))
+        pairs = jax.lax.fori_loop(0, used, write, recycled.blank(weights))
+        return jax.vmap(recycled.preconditioner(pairs, weights))(jnp.eye(N))
 
-    for used in (0, 1, 5, memory.PAIRS, memory.PAIRS + 7):
+    for used in (0, 1, 5, recycled.PAIRS, recycled.PAIRS + 7):
         directions = rng.normal(size=(40, N))
         # Each pair is from another Hessian, as pairs from different iterations are.
         products = np.array([symmetric(10 ** rng.uniform(-1, 1, N), rng) @ p for p in directions])

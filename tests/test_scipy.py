@@ -109,9 +109,65 @@ def test_basinhopping_compiles_once():
 
 
 def test_refusals_and_the_users_own_errors():
-    with pytest.raises(ValueError, match="no constraints"):
-        minimize(rosen, START, constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(TypeError, match="jac=jac"):
         minimize(lambda x: np.cosh(x).sum(), START)
     with pytest.raises(ZeroDivisionError):
         minimize(rosen, START, jac=lambda x: rosen_der(x) if x[0] < 0 else 1 / 0)
+
+
+def on_circle(x):
+    return np.array([x @ x])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("jac", "constraints"),
+    [
+        (
+            scipy.optimize.rosen_der,
+            [
+                {
+                    "type": "ineq",
+                    "fun": lambda x, r: r - on_circle(x),
+                    "jac": lambda x, _: -2 * x,
+                    "args": (1,),
+                },
+                scipy.optimize.LinearConstraint(scipy.sparse.csr_array([[1, -2]]), 0, 0),
+            ],
+        ),
+        (
+            None,
+            [
+                scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1),
+                {"type": "eq", "fun": lambda x: x[0] - 2 * x[1]},
+            ],
+        ),
+    ],
+)
+def test_scipys_constraints(jac, constraints):
+    fun = scipy.optimize.rosen if jac else rosenbrock
+    start = {"x0": [2.0, 0.5], "bounds": [(0.3, None)] * 2}
+    result = scipy.optimize.minimize(
+        fun, jac=jac, method=jaxtr.scipy_method, constraints=constraints, **start
+    )
+    assert result.success
+    assert_allclose(result.x, [0.6, 0.3])
+    assert result.maxcv < 1e-12
+    assert_allclose(
+        np.concatenate(result.multipliers), [0, scipy.optimize.rosen_der([0.6, 0.3])[0]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("constraint", "words"),
+    [
+        ({"type": "less", "fun": sum}, r"constraints\[0\] must be"),
+        (scipy.optimize.LinearConstraint([[1, 2, 3]], 0), r"matrix of constraints\[0\]"),
+        (scipy.optimize.LinearConstraint([[1, 2]], 1, 0), r"sides of constraints\[0\]"),
+    ],
+)
+def test_a_malformed_constraint_is_named(constraint, words):
+    with pytest.raises(ValueError, match=words):
+        scipy.optimize.minimize(
+            rosenbrock, [1.0, 2.0], method=jaxtr.scipy_method, constraints=constraint
+        )

@@ -32,10 +32,12 @@ def finish(*processes):
 
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
 @pytest.mark.parametrize("check", ["batch", "one_large_problem"])
+@pytest.mark.thorough
 def test_four_devices(check, axes):
     finish(launch(check, axes))
 
 
+@pytest.mark.thorough
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -13,15 +13,44 @@ from jax.typing import ArrayLike
 Operator = Callable[[Array], Array]
 T = TypeVar("T")
 
+# Each reduction in a program adds half a microsecond to a call, so short ones are written out.
+SHORT = 4
+# XLA reduces these sizes without vector instructions, unless they are first folded into rows.
+FOLDED = range(64, 4096)
+SMALL_MATRIX = 15  # rows; up to here, calling the library costs more than the product
+
 
 def is_sharded(a: Array) -> bool:
     mesh = jax.typeof(a).sharding.mesh
     return any(size > 1 for name, size in mesh.shape.items() if name not in mesh.manual_axes)
 
 
+def eps_of(a: Array) -> float:
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def _reduction(usual: Callable[..., Array], combine: Callable[..., Array]) -> Callable[..., Array]:
+    def reduce(a: Array, axis: int | None = None) -> Array:
+        if is_sharded(a):
+            return usual(a, axis=axis)
+        if (axis is not None or a.ndim == 1) and a.shape[axis or 0] <= SHORT:
+            return functools.reduce(combine, jnp.unstack(a, axis=axis or 0))
+        rows = [rows for rows in range(8, 33) if a.size % rows == 0]
+        # Automatic sharding does not always show in the type, and folding would gather the array.
+        if axis is None and rows and a.size in FOLDED and jax.device_count() == 1:
+            a = lax.optimization_barrier(usual(a.reshape(rows[-1], -1), axis=0))
+        return usual(a, axis=axis)
+
+    return reduce
+
+
+total, greatest = _reduction(jnp.sum, lax.add), _reduction(jnp.max, lax.max)
+every, some = _reduction(jnp.all, lax.bitwise_and), _reduction(jnp.any, lax.bitwise_or)
+
+
 def dot(a: Array, b: Array) -> Array:
     # jnp.vdot reshapes, which explicit sharding refuses.
-    return jnp.sum(a * b)
+    return total(a * b)
 
 
 def length(a: Array) -> Array:
@@ -29,13 +58,19 @@ def length(a: Array) -> Array:
     return jnp.sqrt(dot(a, a))
 
 
-def fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
-    """Reduce over a short first axis, unrolled: under vmap, XLA's reductions are slow on those."""
-    return functools.reduce(combine, list(rows))
+def matmul(a: Array, b: Array) -> Array:
+    if a.ndim == b.ndim == 2 and max(a.shape + b.shape) <= SMALL_MATRIX:
+        # Without barriers, XLA would compute each entry of a and b afresh for each use.
+        a, b = lax.optimization_barrier((a, b))
+        return lax.optimization_barrier(total(a[:, :, None] * b[None], axis=1))
+    # A GPU's default rounds float32 products coarsely, and CG needs a symmetric operator.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def largest(a: Array) -> Array:
-    return jnp.max(jnp.abs(a))
+    sizes = jnp.abs(a)
+    # Fused with a long maximum, this array would be allocated afresh at every iteration.
+    return greatest(lax.optimization_barrier(sizes) if a.size >= FOLDED.stop else sizes)
 
 
 def norm(a: Array) -> Array:
@@ -63,19 +98,6 @@ def count(value: ArrayLike) -> Array:
 def select(condition: Array, a: T, b: T) -> T:
     """Tree a if the scalar condition holds, else tree b."""
     return jax.tree.map(lambda u, v: u if u is v else lax.select(condition, u, v), a, b)
-
-
-def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
-    """`update(condition, value)` if the condition holds, else the value.
-
-    Under vmap, `lax.cond` copies shared data for each member and runs both branches. This does
-    neither. Costly work must depend on an argument, or XLA hoists it out and always does it.
-    """
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return carry[0] & False, update(*carry)
-
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def pseudo_random(like: Array, seed: ArrayLike = 0) -> Array:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtr.core import cg
-from jaxtr.core.arrays import Operator, count, dot, length
-from jaxtr.core.state import Box, Point, Problem
+from jaxtr.core.arrays import Operator, count, divide, dot, every, length, select, some
+from jaxtr.core.model import Model
+from jaxtr.core.problem import Box, Point, Problem
 
-MOST_FACES = 8  # in one trial step
+MOST_FACES = 8  # in one trial step, where each may meet many bounds
 MOST_CUTS = 12  # in one projected search
 SUFFICIENT = 0.01  # the fraction of the linear decrease that a projected search must keep
 
@@ -23,7 +25,7 @@ def feasible(problem: Problem, x: Array) -> Array:
 
 
 def is_empty(box: Box | None) -> Array:
-    return jnp.asarray(False) if box is None else ~jnp.all(box.lower <= box.upper)
+    return jnp.asarray(False) if box is None else ~every(box.lower <= box.upper)
 
 
 def projected_gradient(box: Box | None, point: Point) -> Array:
@@ -39,93 +41,131 @@ def interior(box: Box, x: Array) -> Array:
     return (x > box.lower) & (x < box.upper)
 
 
-def held(box: Box, point: Point) -> Array:
-    """The variables that the gradient presses against a bound, or that are fixed."""
+def held(box: Box, point: Point, noise: ArrayLike = 0) -> Array:
+    """The variables that are fixed, or that a gradient above the noise presses against a bound."""
     below, above = point.x <= box.lower, point.x >= box.upper
-    return (below & (point.gradient > 0)) | (above & (point.gradient < 0)) | (below & above)
+    return (
+        (below & (point.gradient > noise)) | (above & (-point.gradient > noise)) | (below & above)
+    )
+
+
+class _Cut(NamedTuple):
+    """A point on the projected path, and how the model changes on the way there."""
+
+    step: Array  # in the variables of x
+    change: Array  # of u
+    image: Array  # of the model's gradient
+    gain: Array  # of its value
+    stretch: Array  # the next to try; negative when there is none
+    spent: Array
 
 
 class _Faces(NamedTuple):
     solution: cg.Solution  # summed over the faces so far
+    step: Array  # the same, in the variables of x
     residual: Array
+    free: Array
     faces: Array
+    cauchy: Array  # the next face gets one CG step
     going: Array
 
 
 def _projected_search(
-    product: Operator, room: Box, s: Array, r: Array, w: Array, budget: Array
-) -> tuple[Array, Array, Array, Array]:
+    model: Model, room: Box, now: _Faces, part: cg.Solution, budget: Array
+) -> _Cut:
     """The first of clip(s + w), clip(s + w/4), ... that lowers the model enough.
 
-    Returns it, the change in the model's gradient and in its value, and the products spent.
+    Clipping would wreck a step in a full metric, so there it goes only as far as the first bound.
     """
+    w = part.step
+    along = jnp.where(now.free, model.to_step(w), 0)
+    side = jnp.where(along > 0, room.upper, room.lower)
+    breakpoints = jnp.where(along == 0, jnp.inf, divide(side - now.step, along))
 
-    def cut(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        t, spent = carry[0], carry[-1]
-        target = jnp.clip(s + t * w, room.lower, room.upper)
-        hd = product(target - s)
-        slope = dot(r, target - s)
-        change = slope + dot(target - s, hd) / 2
-        good = change <= SUFFICIENT * jnp.minimum(slope, 0)
-        keep = jnp.where(good, target, s), jnp.where(good, hd, 0), jnp.where(good, change, 0)
-        return jnp.where(good, 0, t / 4), *keep, spent + 1
+    def cut(t: Array, spent: Array) -> _Cut:
+        target = jnp.where(t >= breakpoints, side, now.step + t * along)
+        change = t * w if model.from_step is None else model.from_step(target - now.step)
+        image, slope = model.product(change), dot(now.residual, change)
+        return _Cut(target, change, image, -slope - dot(change, image) / 2, t / 4, spent + 1)
 
-    zero = jnp.zeros((), s.dtype)
-    start: tuple[Array, ...] = (zero + 1, s, jnp.zeros_like(s), zero, count(0))
+    if model.from_step is None:
+        return cut(jnp.minimum(jnp.min(breakpoints), 1), count(0))
+
+    def attempt(last: _Cut) -> _Cut:
+        new = cut(last.stretch, last.spent)
+        good = new.gain >= SUFFICIENT * jnp.maximum(-dot(now.residual, new.change), 0)
+        kept = _Cut(*(jnp.where(good, *pair) for pair in zip(new, last, strict=True)))
+        return kept._replace(stretch=jnp.where(good, -1, new.stretch), spent=new.spent)
+
+    zero, zeros = jnp.zeros((), w.dtype), jnp.zeros_like(w)
     limit = jnp.minimum(budget, MOST_CUTS)
-    _, target, hd, change, spent = lax.while_loop(
-        lambda c: (c[0] > 0) & (c[-1] < limit), cut, start
-    )
-    return target, hd, change, spent
+    start = _Cut(now.step, zeros, zeros, zero, zero + 1, count(0))
+    # A last step that meets no bound needs no search, so an inactive bound costs no product.
+    whole = _Cut(now.step + along, w, zeros, -part.model, zero - 1, count(0))
+    start = select(every(breakpoints > 1) & ~now.cauchy, whole, start)
+    return lax.while_loop(lambda c: (c.stretch > 0) & (c.spent < limit), attempt, start)
 
 
 def solve_on_faces(
-    solve: Callable[[Array, Array, Array, Array], cg.Solution],
-    product: Operator,
-    gradient: Array,
+    solve: Callable[[Operator, Array, Array, Array, object], cg.Solution],
+    model: Model,
     room: Box,
     budget: Array,
-    single: Array,
-) -> cg.Solution:
-    """Minimise the model over steps within `room`. Each face may meet many bounds at once.
+    probing: Array,
+    kept: object,
+) -> tuple[cg.Solution, Array]:
+    """Minimise the model over steps within `room`. Also returns the step in the variables of x.
 
-    The first face is one CG step along the projected gradient. That keeps the Cauchy decrease on
+    Once a bound is in the way, one face gets a single CG step. That keeps the Cauchy decrease on
     which convergence rests, and lets go of every bound that no longer holds its variable.
 
     Args:
-        solve: (free variables, model gradient, length used, most products) -> CG's solution.
-        product: v -> Hv, zero for held variables.
-        gradient: g, likewise.
+        solve: (projection, model gradient, length used, most products, kept) -> CG's solution.
+        model: The model.
         room: The bounds on the step.
         budget: The most products to spend.
-        single: Solve in full on the first face and stop, as the saddle probe does.
+        probing: Solve in full on the first face and stop.
+        kept: What a metric that learns from CG starts with.
     """
+    most = model.gradient.size + 3 if model.formed else MOST_FACES
 
-    def face(carry: _Faces) -> _Faces:
-        total, first = carry.solution, carry.faces == 0
-        s, left = total.step, budget - total.steps
-        free = first | interior(room, s)
-        steps = jnp.where(first & ~single, jnp.minimum(left - 1, 1), left - 1)
-        part = solve(free, jnp.where(free, carry.residual, 0), total.length, steps)
-        target, hd, change, spent = _projected_search(
-            product, room, s, carry.residual, part.step, left - part.steps
-        )
-        whole = jnp.all(target == s + part.step)
+    def face(now: _Faces) -> _Faces:
+        total, cauchy = now.solution, now.cauchy
+        left, project = budget - total.steps, model.restrict(now.free)
+        steps = jnp.where(cauchy, jnp.minimum(left - 1, 1), left - 1)
+        part = solve(project, project(now.residual), total.length, steps, total.kept)
+        cut = _projected_search(model, room, now, part, left - part.steps)
+        direction = jnp.where(now.free, model.to_step(part.step), 0)
+        meets = (direction != 0) & (cut.step == jnp.where(direction > 0, room.upper, room.lower))
+        whole = every(cut.step == now.step + direction)
+        if model.formed:  # an escape that a bound blocks at once may still be projected
+            through = _Cut(direction, part.step, cut.image, -part.model, cut.stretch, cut.spent)
+            cut = _Cut(*(jnp.where(probing, *pair) for pair in zip(through, cut, strict=True)))
         # A cut step solves nothing, and one good gradient step is no reason to think so.
         outcome = jnp.where((part.outcome == cg.SOLVED) & ~whole, cg.TRUNCATED, part.outcome)
         total = part._replace(
-            step=target,
-            length=length(target),
-            model=total.model + change,
+            step=total.step + cut.change,
+            length=length(total.step + cut.change),
+            model=total.model - cut.gain,
             outcome=outcome,
-            steps=total.steps + part.steps + spent,
+            steps=total.steps + part.steps + cut.spent,
             stiffness=jnp.maximum(total.stiffness, part.stiffness),
         )
-        unfinished = jnp.where(whole, first & (outcome == cg.TRUNCATED), change < 0)
-        going = unfinished & ~single & (carry.faces + 1 < MOST_FACES) & (total.steps + 1 < budget)
-        return _Faces(total, carry.residual + hd, carry.faces + 1, going)
+        changed = (cut.gain > 0) | some(meets)
+        blocked = (now.faces == 0) & ~cauchy & ~whole
+        unfinished = jnp.where(whole, cauchy & (outcome == cg.TRUNCATED), changed | blocked)
+        going = unfinished & ~probing & (now.faces + 1 < most) & (total.steps + 1 < budget)
+        free = now.free & ~meets
+        return _Faces(
+            total, cut.step, now.residual + cut.image, free, now.faces + 1, blocked, going
+        )
 
-    zero, zeros = jnp.zeros((), gradient.dtype), jnp.zeros_like(gradient)
-    nothing = cg.Solution(zeros, zero, zero, count(cg.TRUNCATED), count(0), zero, zeros, zero)
-    start = _Faces(nothing, gradient, count(0), budget > 0)
-    return lax.while_loop(lambda carry: carry.going, face, start).solution
+    zero, zeros = jnp.zeros((), model.gradient.dtype), jnp.zeros_like(model.gradient)
+    nothing = cg.Solution(
+        zeros, zero, zero, count(cg.TRUNCATED), count(0), zero, zeros, zero, zero, kept
+    )
+    unmoved = jnp.zeros_like(room.lower)
+    touching = some(model.movable & ((room.lower == 0) | (room.upper == 0))) & ~probing
+    start = _Faces(nothing, unmoved, model.gradient, model.movable, count(0), touching, budget > 0)
+    end = lax.while_loop(lambda now: now.going, face, start)
+    return end.solution, end.step

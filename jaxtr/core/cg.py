@@ -1,4 +1,4 @@
-"""Truncated conjugate gradients: the one loop behind both subproblems and the saddle probe."""
+"""Truncated conjugate gradients: Algorithm 2.1 and Steihaug's method, in one loop."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,10 +7,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtr.core.arrays import Operator, count, divide, dot, finite_or, length
+from jaxtr.core import loops
+from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or, length
 
 # Why CG stopped.
 RUNNING, SOLVED, TRUNCATED, BOUNDARY, NONCONVEX = range(5)
+
+
+class Truncation(NamedTuple):
+    """When CG stops."""
+
+    radius: Array  # how far to follow a direction of non-positive curvature
+    boundary: Array  # where to cut any other step: the radius in region mode, farther otherwise
+    tolerance: ArrayLike  # on the residual, as a fraction of ||g||
+    max_steps: ArrayLike
+    stagnation: ArrayLike | None = None  # stop when a step lowers q by this fraction of -q or less
+    noise: Operator | None = None  # ||H|| -> the rounding error of g
+    least_gain: ArrayLike | None = None  # the share of -q that a step must add, if it doubles s's
+
+
+class Observer(NamedTuple):
+    """Sees each product: (kept, p, Hp, p'Hp) -> kept. p'Hp is zero unless clearly positive."""
+
+    kept: Any
+    see: Callable[[Any, Array, Array, Array], Any]
 
 
 class Solution(NamedTuple):
@@ -24,7 +44,8 @@ class Solution(NamedTuple):
     stiffness: Array  # the largest |p'Hp| / p'p seen: a lower bound on ||H||
     direction: Array  # the last direction p, of unit length
     curvature: Array  # p'Hp for it
-    notes: Any = None
+    softness: Array  # s's / s'Hs before any step to the boundary: a lower bound on ||inv(H)||
+    kept: Any = None  # by the observer
 
 
 class _Carry(NamedTuple):
@@ -42,98 +63,69 @@ class _Carry(NamedTuple):
     stiffness: Array
     steps: Array
     outcome: Array
-    notes: Any
+    kept: Any
 
 
 def distance_to_boundary(ss: Array, sp: Array, radius: Array) -> Array:
     """The t >= 0 with ||s + t p|| = radius, for a unit p; zero if s is already outside."""
     along = divide(sp, radius)
-    room = 1 - divide(jnp.sqrt(ss), radius) ** 2
+    room = jnp.maximum(1 - divide(jnp.sqrt(ss), radius) ** 2, 0)
     root = jnp.sqrt(along**2 + room)
     # Each sign has its own form of the root, since the other cancels.
-    t = jnp.where(along > 0, room / (root + along), root - along)
+    t = jnp.where(along > 0, divide(room, root + along), root - along)
     return jnp.where(room > 0, radius * t, 0)
 
 
 def truncated_cg(
     product: Operator,
     gradient: Array,
-    *,
-    radius: Array,
-    fence: Array,
-    tolerance: ArrayLike,
-    max_steps: Array | int,
-    stagnation: ArrayLike | None = None,
-    noise: Operator | None = None,
+    truncation: Truncation,
     preconditioner: Operator | None = None,
-    lead: tuple[Array, Array] | None = None,
-    notes: Any = None,
-    note: Callable[[Any, Array, Array, Array], Any] | None = None,
+    observer: Observer | None = None,
 ) -> Solution:
-    """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too.
-
-    Args:
-        product: v -> Hv.
-        gradient: g.
-        radius: How far to follow a direction of non-positive curvature.
-        fence: Where to cut off any other step: the radius in region mode, farther in Newton mode.
-        tolerance: Stop when the residual is at most this fraction of ||g||.
-        max_steps: The most products to spend.
-        stagnation: Stop when a step lowers q by at most this fraction of -q.
-        noise: ||H|| -> the rounding error of g. A residual below it leads nowhere flat.
-        preconditioner: v -> approximately inv(H) v.
-        lead: A flag and a unit direction. If the flag is set, go that way, then start afresh.
-        notes: What `note` starts from.
-        note: (notes, p, Hp, p'Hp) -> notes, at each step. p'Hp is zero unless clearly positive.
-    """
-    eps = float(jnp.finfo(gradient.dtype).eps)
+    """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too."""
     # The loop sees a unit gradient, so that no threshold has the units of f.
     size = length(gradient)
-    g = divide(gradient, size)
-    fence_squared = (fence / size) ** 2
-
-    zero, zeros = jnp.zeros_like(size), jnp.zeros_like(g)
-    first = zeros if lead is None else jnp.where(lead[0], lead[1], 0)
-
-    def next_direction(c: _Carry) -> tuple[Array, Array, Array]:
-        """p, -r'p and p'p."""
-        z = c.r if preconditioner is None else finite_or(preconditioner(c.r), 0)
-        rz = c.rr if preconditioner is None else dot(c.r, z)
-        beta, fresh = rz / c.rz, zero + 1
-        if lead is not None:
-            leads, restarts = (lead[0] & (c.steps == k) for k in (0, 1))
-            beta = jnp.where(leads, 1, jnp.where(restarts, 0, beta))
-            rz, fresh = jnp.where(leads, c.rz, rz), jnp.where(leads, 0, fresh)
-        p = beta * c.p - fresh * z
-        return p, rz, fresh * c.rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
+    unit = divide(1, size)
+    boundary_squared = (truncation.boundary * jnp.where(size > 0, unit, 1)) ** 2
 
     def iterate(c: _Carry) -> _Carry:
-        p, rz, pp = next_direction(c)
+        z = c.r if preconditioner is None else finite_or(preconditioner(c.r), 0)
+        rz = c.rr if preconditioner is None else dot(c.r, z)
+        beta = rz / c.rz
+        p = beta * c.p - z
+        pp = c.rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
         hp = product(p)
         php = finite_or(dot(p, hp), 0)
         curvature = divide(php, pp)
         stiffness = jnp.maximum(c.stiffness, jnp.abs(curvature))
-        flat = curvature <= eps ** (2 / 3) * stiffness
-        alpha = rz / php
+        flat = curvature <= eps_of(p) ** (2 / 3) * stiffness
+        alpha = divide(rz, php)
         sp = dot(c.s, p)  # its usual recurrence fails once rounding has spoilt orthogonality
         ss = c.ss + alpha * (2 * sp + alpha * pp)
         r = c.r + alpha * hp
         rr = dot(r, r)
-        outcome = jnp.where(ss < fence_squared, count(RUNNING), BOUNDARY)
+
+        outcome = jnp.where(ss < boundary_squared, count(RUNNING), BOUNDARY)
         outcome = jnp.where(rz > 0, jnp.where(php > 0, outcome, NONCONVEX), TRUNCATED)
-        if noise is not None:
+        if truncation.noise is not None:
             # On a singular H, rounding error in g would send x far along the null space. The
             # signs are a flat direction or a rising residual, once that is down to the noise.
-            astray = (flat | (rr > 100 * c.least)) & (c.least < (noise(stiffness) / size) ** 2)
-            outcome = jnp.where(astray, SOLVED, outcome)
+            at_noise = c.least < (truncation.noise(stiffness) * unit) ** 2
+            outcome = jnp.where(at_noise & (flat | (rr > 100 * c.least)), SOLVED, outcome)
+        if truncation.least_gain is not None:
+            detour = (php > 0) & (alpha * rz / 2 < truncation.least_gain * -c.q) & (ss > 2 * c.ss)
+            outcome = jnp.where(detour, TRUNCATED, outcome)
+        outcome = loops.once(outcome)
         moves = outcome == RUNNING
 
         alpha = jnp.where(moves, alpha, 0)
         fall = alpha * rz / 2
-        spent = c.steps + 1 >= max_steps
-        if stagnation is not None:
-            spent |= fall <= stagnation * (fall - c.q)
-        after = jnp.where(rr <= tolerance**2, SOLVED, jnp.where(spent, TRUNCATED, outcome))
+        spent = c.steps + 1 >= truncation.max_steps
+        if truncation.stagnation is not None:
+            spent |= fall <= truncation.stagnation * (fall - c.q)
+        solved = rr <= truncation.tolerance**2
+        after = jnp.where(solved, SOLVED, jnp.where(spent, TRUNCATED, outcome))
         return _Carry(
             s=c.s + alpha * p,
             r=r,
@@ -149,36 +141,29 @@ def truncated_cg(
             stiffness=stiffness,
             steps=c.steps + 1,
             outcome=jnp.where(moves, after, outcome),
-            notes=note and note(c.notes, p, hp, jnp.where(flat, 0, php)),
+            kept=observer and observer.see(c.kept, p, hp, jnp.where(flat, 0, php)),
         )
 
-    rz = zero + 1 if lead is None else jnp.where(lead[0], -dot(g, first), 1)
-    outcome = jnp.where(size == 0, SOLVED, jnp.where(max_steps > 0, count(RUNNING), TRUNCATED))
+    zero, one, zeros = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(gradient)
+    outcome = jnp.where(jnp.asarray(truncation.max_steps) > 0, count(RUNNING), TRUNCATED)
     start = _Carry(
-        s=zeros,
-        r=g,
-        p=first,
-        rr=zero + 1,
-        rz=rz,
-        least=zero + 1,
-        ss=zero,
-        sp=zero,
-        pp=zero if lead is None else lead[0].astype(zero.dtype),
-        q=zero,
-        curvature=zero,
-        stiffness=zero,
+        *(zeros, unit * gradient, zeros, one, one, one, zero, zero, zero, zero, zero, zero),
         steps=count(0),
-        outcome=outcome,
-        notes=notes,
+        outcome=jnp.where(size == 0, SOLVED, outcome),
+        kept=observer and observer.kept,
     )
     end = lax.while_loop(lambda c: c.outcome == RUNNING, iterate, start)
+    return _finish(end, size, unit, truncation)
 
-    unit = finite_or(lax.rsqrt(end.pp), 0)
-    direction = finite_or(unit * end.p, 0)
-    reach = jnp.where(end.outcome == BOUNDARY, fence, radius)
-    t = size * distance_to_boundary(end.ss, unit * end.sp, reach / size)
+
+def _finish(end: _Carry, size: Array, unit: Array, truncation: Truncation) -> Solution:
+    """Follow the last direction to the boundary, if that is why CG stopped."""
+    shrink = finite_or(divide(1, jnp.sqrt(end.pp)), 0)
+    direction = finite_or(shrink * end.p, 0)
+    reach = jnp.where(end.outcome == BOUNDARY, truncation.boundary, truncation.radius)
+    t = size * distance_to_boundary(end.ss, shrink * end.sp, reach * unit)
     t = jnp.where(end.outcome >= BOUNDARY, finite_or(t, 0), 0)
-    slope = -size * unit * end.rz
+    slope = -size * shrink * end.rz
     return Solution(
         step=size * end.s + t * direction,
         length=jnp.where(t > 0, reach, size * jnp.sqrt(end.ss)),
@@ -188,5 +173,6 @@ def truncated_cg(
         stiffness=end.stiffness,
         direction=direction,
         curvature=end.curvature,
-        notes=end.notes,
+        softness=divide(end.ss, -2 * end.q),
+        kept=end.kept,
     )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count
-from jaxtr.core.state import FULL, History, Iterate
+from jaxtr.core.state import History, Iterate
 
 UNUSED, NEWTON, REGION, BACKTRACKED, REJECTED, ESCAPE = range(6)
 
@@ -15,18 +15,19 @@ def record(history: History, state: Iterate, rho: Array, taken: Array) -> Histor
     kind = jnp.where(state.region.newton, count(NEWTON), REGION)
     kind = jnp.where(state.step.escape, ESCAPE, jnp.where(taken < 1, BACKTRACKED, kind))
     kind = jnp.where(taken == 0, REJECTED, kind)
-    points = (None, None) if history.x is None else (state.point.x, state.metric.scale)
     row = History(
-        state.point.fun,
-        state.gradient_norm,
-        state.region.radius,
-        rho,
-        kind,
-        state.step.cg_steps,
-        *points,
+        fun=state.point.objective,
+        gradient_norm=state.gradient_norm,
+        radius=state.region.radius,
+        rho=rho,
+        kind=kind,
+        cg_steps=state.step.cg_steps,
+        x=None if history.x is None else state.point.x,
+        scale=None if history.x is None else state.scaling.scale,
+        violation=state.point.violation,
     )
     rows = len(history.fun)
-    index = jnp.where(state.search.phase == FULL, state.nit, rows)
+    index = jnp.where(state.search.is_full, state.nit, rows)
 
     def write(column: Array, value: Array, index: Array = index) -> Array:
         if column.ndim == 1:
@@ -35,5 +36,5 @@ def record(history: History, state: Iterate, rho: Array, taken: Array) -> Histor
         here = jnp.expand_dims(jnp.arange(rows, dtype=index.dtype) == index, range(1, column.ndim))
         return jnp.where(here, value[None], column)
 
-    revised = jnp.where(state.search.phase >= FULL, state.nit, rows)
+    revised = jnp.where(state.search.is_trial, state.nit, rows)
     return jax.tree.map(write, history, row)._replace(kind=write(history.kind, kind, revised))

@@ -1,106 +1,40 @@
-"""Algorithm 2.2, turned so that each pass starts by evaluating the trial point.
+"""Algorithm 2.2 of Tang and Yuan.
 
-One pass holds the only copy of the objective: the evaluation that judges a step is also the
-linearisation from which the next is found. A search is a run of passes that skip `plan`.
+The loop is turned so that a pass begins by evaluating the trial point. That evaluation is also
+the linearisation from which the next step is found, so the program holds one copy of the
+objective. Backtracking is then a run of passes that skip step 2.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import box, history, line_search, model, region, stopping, subproblem
-from jaxtr.core.arrays import count, norm, only_if, select
-from jaxtr.core.method import Limits, Method
-from jaxtr.core.state import FULL, REVISIT, START, Curvature, Iterate, Point, Problem
-
-
-def evaluate(problem: Problem, state: Iterate) -> tuple[Point, Curvature]:
-    x = state.point.x + state.search.stretch * state.step.direction
-    return problem.linearize(box.feasible(problem, x))
-
-
-def conclude(
-    problem: Problem, method: Method, limits: Limits, state: Iterate, trial: Point
-) -> tuple[Iterate, Array]:
-    """Steps 3 and 4. Also says whether x is now the trial point, and in need of a step."""
-    gradient_norm = norm(box.projected_gradient(problem.box, trial))
-    hunting = stopping.is_hunting(problem, limits, state)
-    verdict = line_search.judge(problem, method, state, trial, gradient_norm, hunting)
-    watch, headway = stopping.observe(problem, method, state, trial, verdict, gradient_norm)
-    following = region.update(method, state.region, state.step, verdict.search.rho, verdict.taken)
-    better = (state.search.phase == START) | (verdict.finite & (trial.fun <= state.best.fun))
-    point = select(verdict.moves, trial, state.point)
-    state = state._replace(
-        point=point,
-        best=select(better, trial, state.best),
-        gradient_norm=jnp.where(verdict.moves, gradient_norm, state.gradient_norm),
-        best_norm=jnp.where(better, gradient_norm, state.best_norm),
-        search=verdict.search,
-        region=select(verdict.ends, following, state.region),
-        metric=state.metric._replace(current=state.metric.current & ~headway),
-        watch=watch,
-        status=stopping.after_trial(problem, limits, state, point, verdict),
-        nit=state.nit + count(verdict.ends),
-        nfev=state.nfev + 1,
-        history=state.history
-        and history.record(state.history, state, verdict.search.rho, verdict.taken),
-    )
-    return state, verdict.moves & (verdict.search.phase == REVISIT)
-
-
-def plan(
-    problem: Problem,
-    method: Method,
-    limits: Limits,
-    state: Iterate,
-    curvature: Curvature,
-    wanted: Array,
-) -> Iterate:
-    """The stopping test and step 2, if they are wanted."""
-    assessment = stopping.assess(problem, method, limits, state)
-    probing = assessment.finishing
-    needed = model.least_cost(problem, method, state.point.x, assessment.remeasure)
-    status = stopping.before_step(method, limits, state, assessment, needed)
-    state = state._replace(status=jnp.where(wanted & state.running, status, state.status))
-
-    def hessian(v: Array) -> Array:
-        exact = curvature.exact
-        if exact is None:
-            return curvature.model(v)
-        return only_if(probing, lambda on, _: exact(jnp.where(on, v, 0)), curvature.model(v))
-
-    def find_step(on: Array, state: Iterate) -> Iterate:
-        # Under vmap, members that want no step come here too, and must hold up no inner loop.
-        budget = jnp.where(on, limits.maxhev - state.nhev, 0)
-        local = model.build(problem, method, state, hessian, assessment, budget)
-        step, saddle, banded, memory, spent = subproblem.propose(
-            problem, method, limits, state, local, probing, budget
-        )
-        newton = state.region.newton | (assessment.remeasure & method.newton_mode)
-        state = state._replace(
-            step=step,
-            search=line_search.begin(state.search),
-            region=state.region._replace(radius=local.radius, newton=newton),
-            metric=local.metric._replace(banded=banded),
-            memory=memory,
-            watch=state.watch._replace(idle=jnp.where(assessment.remeasure, 0, state.watch.idle)),
-            nfev=state.nfev + problem.gradients_per_product * spent,
-            nhev=state.nhev + spent,
-        )
-        status = jnp.where(probing, stopping.after_probe(limits, state, saddle), state.status)
-        return state._replace(status=status)
-
-    return only_if(wanted & state.running, find_step, state)
-
-
-def advance(problem: Problem, method: Method, limits: Limits, state: Iterate) -> Iterate:
-    """One pass: one evaluation of the objective, and all that follows from it."""
-    trial, curvature = evaluate(problem, state)
-    state, arrived = conclude(problem, method, limits, state, trial)
-    return plan(problem, method, limits, state, curvature, arrived)
+from jaxtr.core import (
+    backtracking,
+    box,
+    diagnosis,
+    history,
+    lagrangian,
+    loops,
+    progress,
+    radius,
+    rounds,
+    stopping,
+    subproblem,
+)
+from jaxtr.core.arrays import count, norm, select
+from jaxtr.core.method import Limits
+from jaxtr.core.model import Request
+from jaxtr.core.problem import Evaluation, Problem
+from jaxtr.core.rules import Rules
+from jaxtr.core.state import Iterate
+from jaxtr.core.status import Reason
 
 
 def run(
-    problem: Problem, method: Method, limits: Limits, state: Iterate, work: Array | None = None
+    problem: Problem, rules: Rules, limits: Limits, state: Iterate, work: Array | None = None
 ) -> Iterate:
     """Iterate to the end, or pause between iterations after so many evaluations and products."""
 
@@ -108,6 +42,128 @@ def run(
         if work is None:
             return now.running
         spent = (now.nfev - state.nfev) + (now.nhev - state.nhev)
-        return now.running & ((spent < work) | (now.search.phase != FULL))
+        return now.running & ((spent < work) | ~now.search.is_full)
 
-    return lax.while_loop(going, lambda now: advance(problem, method, limits, now), state)
+    return lax.while_loop(going, functools.partial(advance, problem, rules, limits), state)
+
+
+def advance(problem: Problem, rules: Rules, limits: Limits, state: Iterate) -> Iterate:
+    """One pass: one evaluation of the objective, and all that follows from it."""
+    evaluation = evaluate_trial_point(problem, state)
+    if problem.constraints is not None:
+        return _advance_within_round(problem, rules, limits, state, evaluation)
+    state, arrived = move_or_backtrack(problem, rules, limits, state, evaluation)  # steps 3 and 4
+    return stop_or_find_step(problem, rules, limits, state, evaluation, arrived)  # step 2
+
+
+def _advance_within_round(
+    problem: Problem, rules: Rules, limits: Limits, before: Iterate, plain: Evaluation
+) -> Iterate:
+    """The same steps on the augmented Lagrangian, which is revised when they have done enough."""
+    evaluation, rules = lagrangian.augment(problem, before, plain), lagrangian.round_rules(rules)
+    inner = functools.partial(lagrangian.round_limits, problem, limits)
+    state, arrived = move_or_backtrack(problem, rules, inner(before), before, evaluation)
+    state = lagrangian.with_best(before, state)
+    enough = arrived & rounds.is_far_enough(problem, limits, before, state)
+    state = stop_or_find_step(problem, rules, inner(state), state, evaluation, arrived & ~enough)
+    ended = before.running & (enough | ~state.running)
+    return rounds.revise(problem, rules, limits, state, plain, ended)
+
+
+@jax.named_scope("jaxtr.evaluate")
+def evaluate_trial_point(problem: Problem, state: Iterate) -> Evaluation:
+    x = state.point.x + state.search.stretch * state.step.direction
+    return problem.evaluate(box.feasible(problem, x))
+
+
+@jax.named_scope("jaxtr.accept")
+def move_or_backtrack(
+    problem: Problem, rules: Rules, limits: Limits, state: Iterate, evaluation: Evaluation
+) -> tuple[Iterate, Array]:
+    """Also says whether x is now the evaluated point, and in need of a step."""
+    trial = evaluation.point
+    gradient_norm = norm(box.projected_gradient(problem.box, trial))
+
+    # Step 3: accept the trial point, or choose the next one along the step.
+    accept = functools.partial(rules.accept, limits)
+    verdict = backtracking.judge(problem, accept, state, trial, gradient_norm)
+    point = select(verdict.moves, trial, state.point)
+
+    # Step 4: update the radius and the mode.
+    rho, taken = verdict.search.rho, verdict.taken
+    region = radius.update(rules.resize, rules.newton_mode, state.region, state.step, rho, taken)
+
+    record, headway = progress.observe(limits, state, trial, verdict, gradient_norm)
+    better = state.progress.is_fresh | (verdict.finite & (trial.fun <= state.best.fun))
+    after = state._replace(
+        point=point,
+        gradient_norm=jnp.where(verdict.moves, gradient_norm, state.gradient_norm),
+        best=select(better, trial, state.best),
+        best_norm=jnp.where(better, gradient_norm, state.best_norm),
+        search=verdict.search,
+        region=select(verdict.ends, region, state.region),
+        scaling=state.scaling._replace(current=state.scaling.current & ~headway),
+        progress=record,
+        differenced=state.differenced | (verdict.moves & evaluation.differenced),
+        nit=state.nit + count(verdict.ends),
+        nfev=state.nfev + 1,
+        history=state.history and history.record(state.history, state, rho, taken),
+    )
+    status = stopping.after_trial(problem, limits, state, after, verdict)
+    return after._replace(status=status), verdict.moves & ~verdict.search.is_trial
+
+
+@jax.named_scope("jaxtr.step")
+def stop_or_find_step(
+    problem: Problem,
+    rules: Rules,
+    limits: Limits,
+    state: Iterate,
+    evaluation: Evaluation,
+    wanted: Array,
+) -> Iterate:
+    """The stopping test and step 2, if they are wanted."""
+    wanted &= state.running
+    assessment = rules.stop(limits, state)
+    probing = assessment.finishing
+    request = Request(probing, *assessment[3:], budget=limits.maxhev - state.nhev)
+
+    ending = assessment.stationary | assessment.stalled | (state.nit >= limits.maxiter)
+    reason, plateau = loops.only_if(
+        wanted & ending & ~assessment.met,
+        lambda on, _: rules.diagnose(*loops.once((state, on & assessment.stationary))),
+        (jnp.where(wanted, Reason.NONE.value, state.reason), state.plateau),
+    )
+    state = state._replace(reason=reason, plateau=plateau)
+    # A metric that has just shown the true H to be definite leaves the probe nothing to find.
+    proven = assessment.stationary & state.scaling.definite & (not problem.gauss_newton)
+    needed = subproblem.least_cost(problem, rules, state, request)
+    status = stopping.before_step(
+        limits, state, assessment, proven | (not rules.probe_steps), needed
+    )
+    state = state._replace(status=jnp.where(wanted, status, state.status))
+
+    def solve_subproblem(on: Array, last: subproblem.Proposal) -> subproblem.Proposal:
+        # Under vmap, members that want no step come here too, and must hold up no inner loop.
+        asked = request._replace(budget=jnp.where(on, request.budget, 0))
+        now = state._replace(step=last.step, scaling=last.scaling, metrics=last.metrics)
+        return subproblem.propose(problem, rules, limits, now, evaluation, asked)
+
+    wanted = loops.once(wanted & state.running)
+    last = subproblem.Proposal(
+        state.step, state.region.radius, state.scaling, state.metrics, count(0)
+    )
+    new = loops.only_if(wanted, solve_subproblem, last)
+    state = state._replace(
+        step=new.step,
+        search=select(wanted, backtracking.begin(state.search), state.search),
+        region=state.region._replace(radius=new.radius),
+        scaling=new.scaling,
+        metrics=new.metrics,
+        nfev=state.nfev + problem.gradients_per_product * new.spent,
+        nhev=state.nhev + new.spent,
+    )
+    doubt = wanted & probing & ~assessment.met
+    state = state._replace(reason=jnp.where(doubt, diagnosis.after_probe(state), state.reason))
+    status = jnp.where(wanted & probing, stopping.after_probe(limits, state), state.status)
+    return state._replace(status=status)

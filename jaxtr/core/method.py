@@ -18,9 +18,9 @@ class Method:
         backtracking: Search along a failed step rather than discard it.
         safeguards: Use every departure from the paper, the unit-free stopping test among them.
         probe_steps: The most CG steps spent looking for negative curvature before success is
-            reported. Zero turns the probe off.
+            reported, unless an ill-conditioned solve needs more. Zero turns the probe off.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtr
         >>> no_probe = jaxtr.Method(probe_steps=0)
         >>> float(jaxtr.minimize(jnp.cos, 0.0, method=no_probe).fun)  # stays on the maximum
@@ -52,7 +52,7 @@ PRESETS = {
 class Limits(NamedTuple):
     """The numeric options. They are traced, so that new values compile nothing."""
 
-    gtol: Array | None  # None asks for the unit-free test
+    gtol: Array  # negative asks for the unit-free test
     maxiter: Array
     maxhev: Array
     max_cg_steps: Array | None = None

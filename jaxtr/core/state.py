@@ -1,75 +1,17 @@
-"""The problem that the core is given, and the state that it carries."""
+"""What the iteration carries. Users save these fields: read docs/checkpoints.md to change one."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.arrays import Operator, count, largest
-from jaxtr.core.memory import Memory, blank
+from jaxtr.core.arrays import count, select
+from jaxtr.core.problem import Point, Standing
 from jaxtr.core.status import Status
 
-# What the next evaluation of the objective is for.
-START, REVISIT, FULL, SHORTER, LONGER = range(5)
-
-FORMAT_VERSION = 1  # users save the fields of Iterate; see docs/checkpoints.md before changing one
+FORMAT_VERSION = 2
 MOST_VARIABLES_RECORDED = 32
-
-
-class Point(NamedTuple):
-    x: Array
-    fun: Array
-    gradient: Array
-    aux: tuple[Array, ...]
-
-
-class Box(NamedTuple):
-    lower: Array
-    upper: Array
-
-
-class Curvature(NamedTuple):
-    """Products with the Hessian at one point."""
-
-    model: Operator  # may be an approximation, such as Gauss-Newton
-    exact: Operator | None = None  # the true Hessian, where `model` is not
-
-
-class Daring(NamedTuple):
-    """How far the default method trusts a kind of model."""
-
-    first_radius: float  # as a share of the scaled gradient
-    fence: float  # radii: a nearly singular H must not send a Newton step to absurd points
-    widest: float  # the most that the radius may span along the gradient, over the size of x
-    lengthens: bool
-    digits: float  # the share of the dtype's to which CG solves with a formed matrix
-
-
-# A bolder start more often ends in a poor minimum.
-NEWTON = Daring(first_radius=0.05, fence=1e3, widest=1e3, lengthens=True, digits=0.5)
-# J'J has no negative curvature to warn of a bad model, and a fit pushed on lands on plateaus. It
-# also squares the condition number, which hides its weakest direction from a looser solve.
-GAUSS_NEWTON = Daring(first_radius=1, fence=2, widest=1e6, lengthens=False, digits=0.75)
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """An objective of one real array."""
-
-    linearize: Callable[[Array], tuple[Point, Curvature]]
-    eps: float  # of the coarsest dtype that the objective works in
-    daring: Daring = NEWTON
-    costly: bool = False  # a product takes far longer than a pass over x
-    gradients_per_product: int = 0
-    wide_products: bool = False  # several products may be taken in one vmapped call
-    sharded: bool = False  # x is spread over devices, and must not be reshaped
-    preconditioner: Callable[[Array, Array], Array] | None = None
-    box: Box | None = None
-    # For parameters stored in a coarser dtype than x: the rounding, and its eps (zero elsewhere).
-    rounding: tuple[Operator, Array] | None = None
 
 
 class Step(NamedTuple):
@@ -80,46 +22,86 @@ class Step(NamedTuple):
     model: Array  # q(s)
     outcome: Array  # why CG stopped
     cg_steps: Array
-    escape: Array  # s follows negative curvature that the probe found
-    cauchy: Array  # g'g / ||H||: about what a gradient step would gain
-    energy: Array  # ||H|| x'x: what a step as long as x would cost
+    escape: Array  # s follows negative curvature that the saddle probe found
+    conclusive: Array  # s is the full Newton step, so the stopping test may rest on it
+    significance: Array  # the slope along s, over what the rounding of x and g could explain
+    magnitude: Array  # the length of x, with each variable weighted by its sensitivity
 
 
 class Search(NamedTuple):
-    """Where the search along s stands. The next point tried is x + stretch * s."""
+    """The search along s. The next point to be evaluated is x + stretch * s."""
 
-    phase: Array
-    stretch: Array
-    tries: Array
+    stretch: Array  # zero asks for x itself, from which a new step is then found
+    tries: Array  # since the full step
+    longer: Array  # the full step was taken, and the search is going beyond it
     alpha: Array  # the paper's backtracking factor
     rho: Array  # of the full step
+
+    @property
+    def is_trial(self) -> Array:
+        return self.stretch != 0
+
+    @property
+    def is_full(self) -> Array:
+        return self.is_trial & (self.tries == 0)
 
 
 class Region(NamedTuple):
     radius: Array
-    newton: Array  # the mode
-    streak: Array  # very accurate steps in a row, in region mode
+    newton: Array  # the mode: the paper's TR flag, negated
+    streak: Array  # very accurate steps in a row, in region mode: the paper's btime
 
 
-class Metric(NamedTuple):
-    """The region is ||s / scale|| <= radius."""
+class Scaling(NamedTuple):
+    """What every metric reports of the Hessian."""
 
-    scale: Array
-    current: Array  # the scale reflects the Hessian near x
-    due: Array  # the count of products at which to measure it again; zero before the first step
-    banded: Array  # the last step came from a factorised band of H
+    scale: Array  # the region lies within norm(s / scale) <= radius; zero before the first step
+    sensitivity: Array  # about the root of H's diagonal
+    current: Array  # the metric reflects the Hessian near x
+    definite: Array  # the metric proves that H is positive definite
+    singular: Array  # it found a direction with neither curvature nor slope
+    condition: Array  # the root of the scaled H's condition number, such directions apart; or zero
+    cancels: Array  # the terms of x'Hx are far larger than their sum, so rounding x is a worry
 
 
-class Watch(NamedTuple):
-    """What the stopping tests remember."""
+class Progress(NamedTuple):
+    """What the stopping test remembers. Its infinities mark a solve that has not begun."""
 
     reach: Array  # the largest |x| so far, elementwise
-    first_size: Array  # the largest |x| at the start, and at least 1
+    steepest: Array  # the largest |g| so far, elementwise
+    size: Array  # the largest |x|
+    first_size: Array  # the same at the start, and at least 1
     first_norm: Array  # of the gradient
-    least_norm: Array  # since f last fell discernibly
-    idle: Array  # iterations since the last progress
-    settled: Array  # the last step solved the model, yet hardly changed x
+    last_fun: Array  # f at the last progress
+    last_norm: Array  # and the gradient's norm
+    idle: Array  # iterations since then
+    outward: Array  # iterations in which f fell as x grew
+    settled: Array  # the last step hardly changed x
     blocked: Array  # the last iteration met a non-finite value or gradient
+    exact: Array  # Gauss-Newton curvature has given way to the true Hessian
+
+    @property
+    def is_fresh(self) -> Array:
+        return self.first_norm == jnp.inf
+
+
+class Lagrangian(NamedTuple):
+    """What stays fixed through one round of a solve with constraints."""
+
+    from_zero: Array  # the variables whose start says nothing of their size
+    multipliers: Array
+    weights: Array
+    penalty: Array  # the weights without their units; zero until those have been measured
+    sizes: Array  # of the constraints, as the round began
+    allowance: Array  # the violation that does not count against the best point
+    residual: Array  # at the end of the last round; infinite if there is none to compare with
+    raised: Array  # the factor by which the weights have grown since the residual last fell
+    began: Array  # the iteration
+    in_full: Array  # the round goes on until the stopping test ends it
+    eased: Array  # a round has been repeated with a light penalty
+    returns: Array  # to the best point, from a local minimum of the violation
+    fruitless: Array  # rounds in a row that were feasible or rough, yet did not end the solve
+    idle: Array  # rounds in a row that took no iteration
 
 
 class History(NamedTuple):
@@ -130,14 +112,16 @@ class History(NamedTuple):
     Attributes:
         fun: The value.
         gradient_norm: The Euclidean norm of the gradient, projected if there are bounds.
-        radius: The region was `norm(s / scale) <= radius`.
+        radius: The region was `norm(s / scale) <= radius` or, under a full metric, a tilted
+            ellipsoid inside that.
         rho: The actual over the predicted decrease, for the full step.
         kind: 0 unused, 1 Newton, 2 region, 3 backtracked, 4 rejected, 5 escape from a saddle.
         cg_steps: The CG steps spent on the trial step.
         x: The point, flattened unless it is one array, for up to 32 variables; otherwise `None`.
         scale: The region's scale for each variable, likewise.
+        violation: The largest violation of a constraint; `None` without constraints.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> history = jaxtr.minimize(lambda x: (x - 3) ** 2, 0.0, history=4).history
         >>> float(history.fun[0]), int(history.kind[0])
@@ -152,11 +136,10 @@ class History(NamedTuple):
     cg_steps: Array
     x: Array | None
     scale: Array | None
+    violation: Array | None = None
 
 
 class Iterate(NamedTuple):
-    """Everything that the iteration carries. Saved states hold these fields by name."""
-
     point: Point
     best: Point
     gradient_norm: Array  # projected, with bounds
@@ -164,26 +147,36 @@ class Iterate(NamedTuple):
     step: Step
     search: Search
     region: Region
-    metric: Metric
-    memory: Memory | None
-    watch: Watch
+    scaling: Scaling
+    metrics: dict[str, Any]  # what each metric keeps for itself, by name
+    progress: Progress
     status: Array
+    reason: Array
+    plateau: Array  # the variables that `Reason.PLATEAU` is about
+    differenced: Array
     nit: Array
     nfev: Array
     nhev: Array
     history: History | None
+    lagrangian: Lagrangian | None = None
 
     @property
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
+    @property
+    def is_unscaled(self) -> Array:
+        """No metric has seen the Hessian yet."""
+        return self.nhev == 0
+
 
 def initial(
     x: Array,
+    metrics: dict[str, Any],
     aux: tuple[jax.ShapeDtypeStruct, ...] = (),
     newton: bool = True,
     rows: int = 0,
-    remembers: bool = True,
+    constraints: int = 0,
 ) -> Iterate:
     """The state before the objective has been evaluated."""
     zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
@@ -191,37 +184,47 @@ def initial(
     point = Point(x, inf, zeros, tuple(jnp.zeros(a.shape, a.dtype) for a in aux))
     reals, codes = jnp.zeros(rows, x.dtype), jnp.zeros(rows, jnp.int32)
     points = jnp.zeros((rows, *x.shape), x.dtype) if x.size <= MOST_VARIABLES_RECORDED else None
+    record = History(reals, reals, reals, reals, codes, codes, points, points)
+    outer = None
+    if constraints:
+        each = jnp.zeros(constraints, x.dtype)
+        point = point._replace(standing=Standing(inf, zeros, each, each + inf, each))
+        terms = each, each, zero, each, each, each, one, none, no, no, none, none, none
+        outer = Lagrangian(x == 0, *terms)
+        record = record._replace(violation=reals)
     return Iterate(
         point=point,
         best=point,
         gradient_norm=inf,
         best_norm=inf,
-        step=Step(
-            direction=zeros,
-            length=zero,
-            model=zero,
-            outcome=none,
-            cg_steps=none,
-            escape=no,
-            cauchy=zero,
-            energy=zero,
-        ),
-        search=Search(phase=count(START), stretch=zero, tries=none, alpha=zero, rho=zero),
+        step=Step(zeros, zero, zero, none, none, no, no, significance=inf, magnitude=zero),
+        search=Search(stretch=zero, tries=none, longer=no, alpha=zero, rho=zero),
         region=Region(radius=one, newton=jnp.asarray(newton), streak=none),
-        metric=Metric(scale=jnp.ones_like(x), current=no, due=none, banded=no),
-        memory=blank(x) if remembers else None,
-        watch=Watch(
-            reach=zeros,
-            first_size=jnp.maximum(largest(x), 1),
-            first_norm=inf,
-            least_norm=inf,
-            idle=none,
-            settled=no,
-            blocked=no,
-        ),
+        scaling=Scaling(zeros, zeros, no, no, no, condition=zero, cancels=no),
+        metrics=metrics,
+        progress=Progress(zeros, zeros, zero, one, inf, inf, inf, none, none, no, no, no),
         status=count(Status.RUNNING.value),
+        reason=none,
+        plateau=jnp.zeros_like(x, dtype=bool),
+        differenced=no,
         nit=none,
         nfev=none,
         nhev=none,
-        history=History(reals, reals, reals, reals, codes, codes, points, points) if rows else None,
+        history=record if rows else None,
+        lagrangian=outer,
+    )
+
+
+def restarted(state: Iterate, newton: bool, reopens: bool) -> Iterate:
+    """Forget all that was seen of f. The radius, the mode and the metric are hints, and stay."""
+    fresh = initial(state.point.x, state.metrics, newton=newton)
+    # But those that a finished solve has left were shaped by rounding.
+    opened = fresh.region._replace(radius=jnp.zeros_like(state.region.radius))
+    return state._replace(
+        region=select(~state.running & reopens, opened, state.region),
+        step=state.step._replace(conclusive=fresh.step.conclusive, escape=fresh.step.escape),
+        scaling=state.scaling._replace(current=fresh.scaling.current),
+        progress=fresh.progress,
+        status=fresh.status,
+        reason=fresh.reason,
     )

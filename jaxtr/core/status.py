@@ -2,7 +2,10 @@
 
 import enum
 
+import jax.numpy as jnp
 from jax import Array
+
+from jaxtr.core.arrays import count
 
 
 class Status(enum.IntEnum):
@@ -14,14 +17,15 @@ class Status(enum.IntEnum):
         PRECISION_LIMIT: As accurate as the dtype allows, but short of `gtol`.
         MAX_ITERATIONS: `maxiter` was reached.
         MAX_PRODUCTS: `maxhev` was reached.
-        STALLED: No step makes progress, yet the gradient is not small.
+        STALLED: Progress has ended where no minimum could be confirmed. See `Reason`.
         UNBOUNDED: The objective seems to fall without limit.
         NON_FINITE: The value or gradient is NaN or infinite at the start, or at every way on.
         STOPPED: The callback asked to stop.
         INTERRUPTED: Ctrl-C ended a solve that had `progress` or a callback.
-        EMPTY_BOX: Traced bounds turned out to have a lower above an upper, or a NaN.
+        EMPTY_BOX: Traced bounds or sides turned out to have a lower above an upper, or a NaN.
+        INFEASIBLE: The constraints are violated, and no point nearby violates them less.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> result = jaxtr.minimize(lambda x: x**3, -1.0)
         >>> jaxtr.Status(int(result.status)).name
@@ -39,8 +43,49 @@ class Status(enum.IntEnum):
     STOPPED = 7
     INTERRUPTED = 8
     EMPTY_BOX = 9
+    INFEASIBLE = 10
+
+
+class Reason(enum.IntEnum):
+    """What stood in the way of success: `result.reason`. The numbers never change.
+
+    Attributes:
+        NONE: Nothing more is known than the status says.
+        PRECISION: The dtype has too few digits to tell the parameters apart.
+        VALLEY: x is sliding along a valley that seems to have no lowest point.
+        PLATEAU: A parameter lies where it no longer affects f.
+        NO_DESCENT: The derivatives promise a decrease that f does not give.
+        UNCONFIRMED: CG did not find the Newton step within its budget.
+        CONSTRAINTS: The multipliers did not settle, as when the constraints' gradients vanish.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> result = jaxtr.minimize(lambda x: 1 + jnp.exp(-x), 0.0)
+        >>> jaxtr.Reason(int(result.reason)).name
+        'PLATEAU'
+    """
+
+    NONE = 0
+    PRECISION = 1
+    VALLEY = 2
+    PLATEAU = 3
+    NO_DESCENT = 4
+    UNCONFIRMED = 5
+    CONSTRAINTS = 6
+
+
+def first_of(*cases: tuple[Array | bool, int | Array], otherwise: int | Array) -> Array:
+    """The code of the first case that holds."""
+    chosen = count(otherwise)
+    for condition, code in reversed(cases):
+        chosen = jnp.where(condition, count(code), chosen)
+    return chosen
+
+
+def is_among(status: Array, one: Status, other: Status) -> Array:
+    return (status == one.value) | (status == other.value)
 
 
 def is_minimum(status: Array) -> Array:
     """Whether a solve ended at a minimiser, be it short of `gtol`."""
-    return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+    return is_among(status, Status.CONVERGED, Status.PRECISION_LIMIT)

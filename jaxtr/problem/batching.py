@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtr.problem.trees import Split
 
@@ -70,6 +70,18 @@ class Batched:
 
     def take(self, members: Array) -> "Batched":
         return self.apply(lambda leaf: jnp.take(leaf, members, axis=0, mode="clip"))
+
+    def member(self, index: Any) -> Any:
+        def pick(leaf: Array) -> Array:
+            return lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+
+        return self.apply(pick).tree
+
+    def map(self, function: Callable[..., Any], *others: Any) -> Any:
+        """As `vmap`, but for one member after another."""
+        size = len(jax.tree.leaves(others)[0]) if others else self.size
+        members = jnp.arange(size, dtype=jnp.int32)
+        return lax.map(lambda own: function(self.member(own[0]), *own[1:]), (members, *others))
 
     def vmap(self, function: Callable[..., Any], *others: Any) -> Any:
         """`function(member's tree, *others)` for each member. The others are all mapped."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr.core.state import Box
+from jaxtr.core.problem import Box
 from jaxtr.problem.parameters import Layout, is_complex
 from jaxtr.problem.trees import Split, is_data, is_traced, split
 
@@ -22,7 +22,7 @@ class Bounds:
     Each side is `None`, a scalar, or a pytree prefix of the parameters whose leaves broadcast to
     theirs. `None` or an infinity leaves a variable open on that side; equal bounds fix it.
 
-    Example:
+    Examples:
         >>> import jaxtr
         >>> fun = lambda p: (p["rate"] + 1) ** 2 + (p["level"] - 2) ** 2
         >>> bounds = jaxtr.Bounds(lower={"rate": 0, "level": None})
@@ -43,10 +43,21 @@ def split_bounds(bounds: Bounds | None) -> Split | None:
             f"`bounds` must be `jaxtr.Bounds(lower, upper)`, not a {type(bounds).__name__}. Bare "
             "pairs are refused because they are ambiguous for two variables."
         )
-    return split(jax.tree.map(lambda b: float(b) if type(b) is int else b, bounds), is_data)
+    return split_sides(bounds)
 
 
-def _spread(bound: Any, node: Any, open_end: float) -> list[Any]:
+def split_sides(tree: Any) -> Split:
+    """Integers are traced too, so that a new side compiles nothing."""
+    return split(jax.tree.map(lambda b: float(b) if type(b) is int else b, tree), is_data)
+
+
+def broadcasts(bound: Any, shape: tuple[int, ...]) -> bool:
+    sizes = np.shape(bound)[::-1]
+    pairs = zip(sizes, shape[::-1], strict=False)
+    return len(sizes) <= len(shape) and all(a in (1, b) for a, b in pairs)
+
+
+def spread(bound: Any, node: Any, open_end: float) -> list[Any]:
     """The bound for each leaf under a node of the parameters."""
     if bound is None or jax.tree_util.all_leaves([bound]):
         return [bound] * len(jax.tree.leaves(node))
@@ -65,21 +76,18 @@ def _spread(bound: Any, node: Any, open_end: float) -> list[Any]:
             f"A bound has the structure {outline} where the parameters have {expected}. Each side "
             "must be None, a scalar, or a pytree prefix of the parameters."
         )
-    return [b for pair in zip(bounds, nodes, strict=True) for b in _spread(*pair, open_end)]
+    return [b for pair in zip(bounds, nodes, strict=True) for b in spread(*pair, open_end)]
 
 
 def _side(bound: Any, layout: Layout, open_end: float) -> list[Any]:
     """One side of the box, with an entry for each leaf that moves."""
     treedef = layout.skeleton.treedef
     outline = treedef.unflatten([0] * treedef.num_leaves)
-    entries = layout.pick(treedef.unflatten(_spread(bound, outline, open_end)))
+    entries = layout.pick(treedef.unflatten(spread(bound, outline, open_end)))
     for entry, shape, dtype in zip(entries, layout.shapes, layout.dtypes, strict=True):
         if entry is not None and is_complex(dtype):
             raise TypeError("Complex parameters have no order to bound: give None for that leaf.")
-        sizes = np.shape(entry)[::-1]
-        if len(sizes) > len(shape) or any(
-            a not in (1, b) for a, b in zip(sizes, shape[::-1], strict=False)
-        ):
+        if not broadcasts(entry, shape):
             raise ValueError(
                 f"A bound of shape {np.shape(entry)} does not broadcast to its parameter, of "
                 f"shape {shape}. Give a scalar, or one bound for each element."
@@ -103,17 +111,45 @@ def check_order(bounds: Split | None, layout: Layout) -> None:
             )
 
 
+def _inward(lower: Array, upper: Array, dtype: Any) -> tuple[Array, Array]:
+    """The sides in a narrow dtype, rounded into the box unless it holds no number of that dtype."""
+
+    def rounded(side: Array, inwards: float) -> tuple[Array, Array]:
+        nearest = jax.lax.optimization_barrier(jax.lax.stop_gradient(side).astype(dtype))
+        outside = (nearest.astype(side.dtype) - side) * inwards < 0
+        inner = jnp.where(
+            outside, jnp.nextafter(nearest, jnp.asarray(inwards * np.inf, dtype)), nearest
+        )
+        return nearest.astype(side.dtype), inner.astype(side.dtype)
+
+    def tied(value: Array, side: Array) -> Array:
+        finite = jnp.where(jnp.isfinite(side), side, 0)
+        return value + (finite - jax.lax.stop_gradient(finite))  # it still moves with its side
+
+    low, high = rounded(lower, 1), rounded(upper, -1)
+    fits = low[1] <= high[1]
+    return tied(jnp.where(fits, low[1], low[0]), lower), tied(
+        jnp.where(fits, high[1], high[0]), upper
+    )
+
+
 def to_box(bounds: Split | None, layout: Layout) -> Box | None:
     if bounds is None:
         return None
 
-    def flat(bound: Any, open_end: float) -> Array:
-        sides = zip(_side(bound, layout, open_end), layout.shapes, layout.dtypes, strict=True)
-        return layout.flatten(
-            [
-                jnp.full(shape, complex(b, b) if is_complex(dtype) else b, dtype)
-                for b, shape, dtype in sides
-            ]
-        )
+    def sides(lower: Any, upper: Any, shape: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+        if is_complex(dtype):
+            return jnp.full(shape, complex(lower, lower), dtype), jnp.full(
+                shape, complex(upper, upper), dtype
+            )
+        if dtype.itemsize >= 4:
+            return jnp.full(shape, lower, dtype), jnp.full(shape, upper, dtype)
+        lower, upper = (jnp.full(shape, side, layout.dtype) for side in (lower, upper))
+        return _inward(lower, upper, dtype)
 
-    return Box(flat(bounds.tree.lower, -np.inf), flat(bounds.tree.upper, np.inf))
+    lowers, uppers = (
+        _side(bounds.tree.lower, layout, -np.inf),
+        _side(bounds.tree.upper, layout, np.inf),
+    )
+    pairs = map(sides, lowers, uppers, layout.shapes, layout.dtypes)
+    return Box(*(layout.flatten(side) for side in zip(*pairs, strict=True)))

@@ -1,12 +1,15 @@
 """`jax.jit`, for programs that hold a user's function."""
 
 import functools
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, MutableMapping
 from typing import Any
 
 import jax
 
 PROGRAMS_KEPT = 64
+
+_executables: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
 @functools.lru_cache(maxsize=PROGRAMS_KEPT)
@@ -17,6 +20,26 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], _: Hashable) 
         return function(*args)
 
     return jax.jit(wrapper, static_argnames=static)
+
+
+def ahead_of_time(program: Any, *args: Any) -> Any:
+    """The executable of a program from `jit`, less its static arguments, which must come last.
+
+    Any thread can call it. The program itself would be traced again under that thread's settings.
+    """
+    jitted = _jitted(program.__wrapped__, program.static, jax.tree.structure(args[0]))
+    traced, static = args[: -len(program.static)], args[-len(program.static) :]
+    leaves, treedef = jax.tree.flatten(traced)
+    kinds = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+    known, key = _executables.setdefault(jitted, {}), (treedef, kinds, static)
+    if key not in known:
+        known[key] = jitted.lower(*args).compile()
+    return known[key]
+
+
+def forget() -> None:
+    _jitted.cache_clear()
+    jax.clear_caches()
 
 
 def jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -31,6 +54,7 @@ def jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         def call(*args: Any) -> Any:
             return _jitted(function, static, jax.tree.structure(args[0]))(*args)
 
+        call.static = static  # type: ignore[attr-defined]
         return call
 
     return decorate

@@ -1,14 +1,14 @@
 """The ways of taking gradients and Hessian-vector products, and the choice among them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core.arrays import Operator, divide, dot, largest
-from jaxtr.core.state import Box
+from jaxtr.core.problem import Box
 
 FORWARD_OVER_REVERSE = "forward-over-reverse"
 REVERSE_OVER_REVERSE = "reverse-over-reverse"
@@ -18,6 +18,7 @@ WAYS = (FORWARD_OVER_REVERSE, REVERSE_OVER_REVERSE, FORWARD, DIFFERENCES)  # bes
 
 FORWARD_WIDTH = 32  # directions in one forward pass; all n at once would take memory n * n
 
+T = TypeVar("T")
 # x -> (an array, whatever else was computed on the way)
 Function = Callable[[Array], tuple[Array, Any]]
 
@@ -104,19 +105,17 @@ def jacobian_products(
     return r, rest, push, pull
 
 
-def first_that_works(attempt: Callable[[str], None], ways: tuple[str, ...]) -> str:
-    """The first way for which the attempt raises nothing. If all fail, the first error is raised.
+def first_that_works(attempt: Callable[[str], T], ways: tuple[str, ...]) -> T:
+    """The first attempt that raises nothing. If all fail, the first error is raised.
 
     The objective itself has been traced by now, so none of its own errors can be hidden here.
     """
     errors = []
     for way in ways:
         try:
-            attempt(way)
+            return attempt(way)
         except Exception as error:  # JAX has no one type for a missing rule
             errors.append(error)
-        else:
-            return way
     errors[0].add_note(
         f"jaxtr could not differentiate the objective by {', '.join(ways)}. It needs at least a "
         'gradient: give a host callback one with `jax.custom_vjp`, and use `derivatives="auto"`.'

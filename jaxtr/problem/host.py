@@ -1,4 +1,4 @@
-"""An objective and derivatives that run in NumPy, as functions that JAX can call.
+"""An objective, constraints and derivatives that run in NumPy, as functions that JAX can call.
 
 The functions are found through a number in `args`, so one compiled solve serves all of them.
 """
@@ -15,6 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr.core.arrays import eps_of
+from jaxtr.core.problem import Box
+from jaxtr.problem.derivatives import differenced
+
 _active: dict[int, "HostObjective"] = {}
 _tickets = itertools.count()
 
@@ -25,6 +29,7 @@ class HostObjective:
     def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...]) -> None:
         self._fun, self._jac, self._hess, self._hessp, self._args = fun, jac, hess, hessp, args
         self._matrix: tuple[bytes, Any] = (b"", None)
+        self.constraints: list[tuple[Any, Any]] = []  # x -> values, and x -> their Jacobian
         self.error: BaseException | None = None
 
     def value_and_gradient(self, x: np.ndarray) -> np.ndarray:
@@ -40,6 +45,9 @@ class HostObjective:
             matrix = self._hess(x.copy(), *self._args)
             self._matrix = x.tobytes(), matrix if np.ndim(matrix) == 2 else np.atleast_2d(matrix)
         return _vector("hess", self._matrix[1] @ v, x)
+
+    def constraint(self, index: int, order: int, x: np.ndarray) -> np.ndarray:
+        return np.ravel(self.constraints[index][order](x.copy()))
 
     @contextlib.contextmanager
     def ticket(self) -> Iterator[np.ndarray]:
@@ -61,31 +69,31 @@ def _vector(name: str, output: Any, x: np.ndarray) -> np.ndarray:
     return vector
 
 
-def _on_host(name: str, size: int, ticket: Any, *words: Any) -> np.ndarray:
+def _on_host(call: tuple[Any, ...], size: int, ticket: Any, *words: Any) -> np.ndarray:
     output = np.full(size, np.nan)
     objective = _active.get(int(np.asarray(ticket)))
     if objective is not None and objective.error is None:
         try:
             with jax.enable_x64(True):
-                output = getattr(objective, name)(
-                    *(np.array(w).view(np.float64).ravel() for w in words)
-                )
+                vectors = (np.array(w).view(np.float64).ravel() for w in words)
+                output = np.reshape(getattr(objective, call[0])(*call[1:], *vectors), size)
         except BaseException as error:
             # XLA would bury it in an error of its own. NaN ends the solve; it is raised after.
             objective.error = error
     return np.ascontiguousarray(output, np.float64).view(np.uint32).reshape(size, 2)
 
 
-def _call(name: str, size: int, ticket: Array, *vectors: Array) -> Array:
+def _call(call: tuple[Any, ...], size: int, ticket: Array, *vectors: Array) -> Array:
+    """`call` is the name of a method of `HostObjective`, and its first arguments."""
     # A callback may run on a thread where x64 is off, so float64 crosses as pairs of words.
     words = [lax.bitcast_convert_type(vector, jnp.uint32) for vector in vectors]
     shape = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
-    output = jax.pure_callback(functools.partial(_on_host, name, size), shape, ticket, *words)
+    output = jax.pure_callback(functools.partial(_on_host, call, size), shape, ticket, *words)
     return lax.bitcast_convert_type(output, jnp.float64)
 
 
 def _forward(x: Array, ticket: Array) -> tuple[Array, Array]:
-    output = _call("value_and_gradient", x.size + 1, ticket, x)
+    output = _call(("value_and_gradient",), x.size + 1, ticket, x)
     return output[0], output[1:]
 
 
@@ -102,13 +110,39 @@ def value(x: Array, ticket: Array, *_: Any) -> Array:
 
 
 def product(x: Array, v: Array, ticket: Array, *_: Any) -> Array:
-    return _call("product", x.size, ticket, x, v)
+    return _call(("product",), x.size, ticket, x, v)
 
 
-@jax.tree_util.register_dataclass
+def constraint(index: int, size: int, box: Box | None, x: Array, ticket: Array, *_: Any) -> Array:
+    """The values of a constraint. Its first derivatives are given, and its second differenced."""
+
+    @jax.custom_jvp
+    def values(x: Array, ticket: Array) -> Array:
+        return _call(("constraint", index, 0), size, ticket, x)
+
+    @jax.custom_jvp
+    def jacobian(x: Array, ticket: Array, box: Box | None) -> Array:
+        return _call(("constraint", index, 1), size * x.size, ticket, x).reshape(size, x.size)
+
+    @values.defjvp
+    def _values_along(at: Any, along: Any) -> tuple[Array, Array]:
+        return values(*at), jacobian(*at, box) @ along[0]
+
+    @jacobian.defjvp
+    def _jacobian_along(at: Any, along: Any) -> tuple[Array, Array]:
+        x, ticket, box = at
+        bend = differenced(lambda y: (jacobian(y, ticket, box), None), x, eps_of(x), box)
+        return jacobian(*at), bend(along[0])
+
+    return values(x, ticket)
+
+
 @dataclasses.dataclass(frozen=True)
 class Ticketed:
-    """A JAX objective that passes over the ticket, which only products from the host need."""
+    """A JAX objective that passes over the ticket, which only products from the host need.
+
+    Being an object, it is traced at every call: SciPy's users expect the function as it is now.
+    """
 
     fun: Callable[..., Any]
 

@@ -1,111 +1,27 @@
-"""The user's objective, checked and traced, as the flat problem that the core solves."""
+"""The user's objective, traced, as the flat problem that the core solves."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.arrays import Operator, dot, is_sharded
-from jaxtr.core.linear import Inverse
-from jaxtr.core.state import GAUSS_NEWTON, NEWTON, Curvature, Point, Problem
-from jaxtr.problem import derivatives
-from jaxtr.problem.bounds import Bounds, check_order, split_bounds, to_box
-from jaxtr.problem.least_squares import SumOfSquares, flat_residuals
-from jaxtr.problem.options import Options
-from jaxtr.problem.parameters import Layout, is_complex
-from jaxtr.problem.tracing import Traced, trace
-from jaxtr.problem.trees import Skeleton, Split, is_data, split
+from jaxtr.core.arrays import Operator, dot
+from jaxtr.core.metrics import banded, dense
+from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
+from jaxtr.problem import derivatives, mending, saturation
+from jaxtr.problem.bounds import to_box
+from jaxtr.problem.constraints import Outline, flat_sides
+from jaxtr.problem.inputs import Inputs
+from jaxtr.problem.least_squares import RobustLoss
+from jaxtr.problem.parameters import Layout
+from jaxtr.problem.tracing import Traced
+from jaxtr.problem.trees import Skeleton
 
 WIDE_ELEMENTS = 2**25  # the most that products taken together may hold in memory
+MOST_WIDE = 64  # products; more at once are no quicker
 COSTLY = 100  # operations for each variable, from which a better preconditioner pays
-
-
-class Inputs(NamedTuple):
-    """All that the user gave, but for the start and the options."""
-
-    layout: Layout
-    functions: Split  # fun, hessp and preconditioner, which may be pytrees that hold arrays
-    args: Split
-    bounds: Split | None
-
-
-def split_functions(fun: Any, hessp: Any = None, preconditioner: Any = None) -> Split:
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function (x, *args) -> scalar, not {fun!r}.")
-    for name, function in (("hessp", hessp), ("preconditioner", preconditioner)):
-        if function is not None and not callable(function):
-            raise TypeError(f"`{name}` must be a function (x, v, *args) -> pytree like x.")
-    return split((fun, hessp, preconditioner))
-
-
-def split_args(args: Any) -> Split:
-    """Anything but a plain tuple is one argument, a NamedTuple of data included."""
-    return split(args if type(args) is tuple else (args,), is_data)
-
-
-def gather(
-    layout: Layout,
-    fun: Callable[..., Any],
-    args: Any,
-    bounds: Bounds | None = None,
-    hessp: Callable[..., Any] | None = None,
-    preconditioner: Callable[..., Any] | None = None,
-) -> Inputs:
-    functions, box = split_functions(fun, hessp, preconditioner), split_bounds(bounds)
-    check_order(box, layout)
-    return Inputs(layout, functions, split_args(args), box)
-
-
-def _scalar(value: Any) -> Array:
-    if not (is_data(value) or isinstance(value, int)):
-        hint = (
-            "If it returns (value, aux), pass `has_aux=True`." if isinstance(value, tuple) else ""
-        )
-        raise TypeError(f"The objective must return a scalar, not {type(value).__name__}. {hint}")
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise ValueError(
-            f"The objective must return a scalar, but returned shape {value.shape}. Sum it, or, "
-            "if these are residuals, minimise `jaxtr.sum_of_squares(fun)`."
-        )
-    if is_complex(value.dtype):
-        raise TypeError("The objective must be real, not complex. Use `jnp.abs` or `jnp.real`.")
-    return (
-        value.reshape(())
-        if jnp.issubdtype(value.dtype, jnp.floating)
-        else value.astype(float).sum()
-    )
-
-
-def _evaluate(has_aux: bool, x: Array, inputs: Inputs) -> tuple[Array, Any]:
-    """The value, or the residuals of a sum of squares, and the auxiliary output."""
-    fun = inputs.functions.tree[0]
-    squares = isinstance(fun, SumOfSquares)
-    if squares:
-        fun, has_aux = fun.residuals, has_aux or fun.has_aux
-    output = fun(inputs.layout.tree(x), *inputs.args.tree)
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With `has_aux=True` the objective must return a pair (value, aux).")
-    output, aux = output if has_aux else (output, None)
-    return flat_residuals(output) if squares else _scalar(output), aux
-
-
-def _operator(name: str, x: Array, v: Array, inputs: Inputs) -> Array:
-    """The user's `hessp` or `preconditioner`, on flat arrays."""
-    layout, is_hessp = inputs.layout, name == "hessp"
-    function = inputs.functions.tree[1 if is_hessp else 2]
-    output = function(layout.tree(x), layout.tangent_tree(v, not is_hessp), *inputs.args.tree)
-    try:
-        leaves = [jnp.asarray(leaf) for leaf in layout.pick(output)]
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`{name}` must return a pytree with the structure of x.") from error
-    shapes = tuple(leaf.shape for leaf in leaves)
-    if shapes != layout.shapes:
-        raise ValueError(f"`{name}` must return the shapes of x, {layout.shapes}, not {shapes}.")
-    return layout.flatten([leaf.conj() if is_hessp else leaf for leaf in leaves])
 
 
 @jax.tree_util.register_dataclass
@@ -116,115 +32,186 @@ class Objective:
     output: Traced  # the value or the residuals, then the arrays in aux
     hessp: Traced | None
     preconditioner: Traced | None
+    loss: RobustLoss | None
     squares: bool = dataclasses.field(metadata={"static": True})
     sharded: bool = dataclasses.field(metadata={"static": True})
     way: str = dataclasses.field(metadata={"static": True})
+    mends: bool = dataclasses.field(metadata={"static": True})  # see `mending`
+    constraints: "Objective | None" = None  # their output is the vector of their values
 
     @property
     def aux_skeleton(self) -> Skeleton:
         """That of the pair (output, aux)."""
         return self.output.program.output
 
+    @property
+    def outline(self) -> Outline | None:
+        return None if self.constraints is None else self.constraints.aux_skeleton.leaves[1]
+
+    @property
+    def mends_all(self) -> bool:
+        return self.mends and (self.constraints is None or self.constraints.mends)
+
+    def mending(self) -> "Objective":
+        """The same, with differences for the derivatives that autodiff gets as NaN."""
+        constraints = self.constraints and self.constraints.mending()
+        return dataclasses.replace(self, mends=True, constraints=constraints)
+
+    def sides(self, inputs: Inputs) -> Box:
+        assert inputs.sides is not None
+        assert self.outline is not None
+        return flat_sides(inputs.sides, self.outline, inputs.layout.dtype)
+
     def eps(self, layout: Layout) -> float:
         return max(*layout.resolutions, float(jnp.finfo(self.output.program.shapes[0].dtype).eps))
 
-    def is_costly(self, x: Array | jax.ShapeDtypeStruct) -> bool:
-        program = self.output.program
-        return program.uses("while", "callback") or program.work >= COSTLY * (x.size + 300)
-
     def raw(self, x: Array, inputs: Inputs) -> tuple[Array, tuple[Array, ...]]:
         output, *aux = self.output(x, inputs)
-        return output.astype(x.dtype), tuple(aux)
+        output = output.astype(x.dtype)
+        return output if self.loss is None else self.loss.shrunk(output), tuple(aux)
 
-    def value(self, x: Array, inputs: Inputs) -> tuple[Array, tuple[Array, ...]]:
+    def value(
+        self, x: Array, inputs: Inputs, outer: Operator | None = None
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """With `outer`, that function of the output, and the output as aux."""
         output, aux = self.raw(x, inputs)
+        if outer is not None:
+            return outer(output), (output,)
         return dot(output, output) / 2 if self.squares else output, aux
 
-    def hessian(self, x: Array, inputs: Inputs) -> Operator:
-        """Products with the true Hessian, whatever stands in for it during the solve."""
-        box, eps = to_box(inputs.bounds, inputs.layout), self.eps(inputs.layout)
-        return derivatives.linearize(lambda x: self.value(x, inputs), x, self.way, eps, box)[3]
+    def _surroundings(self, inputs: Inputs) -> tuple[float, Any]:
+        return self.eps(inputs.layout), to_box(inputs.bounds, inputs.layout)
+
+    def _mended(
+        self, x: Array, inputs: Inputs, gradient: Array, outer: Operator | None = None
+    ) -> Array:
+        if not self.mends:
+            return gradient
+
+        def entry(unit: Array) -> Array:
+            return mending.slope(
+                lambda y: self.value(y, inputs, outer)[0], x, unit, *self._surroundings(inputs)
+            )
+
+        return mending.entries(gradient, entry)
+
+    def newton(self, x: Array, inputs: Inputs, outer: Operator | None = None) -> Evaluation:
+        """With the true Hessian, whatever stands in for it during the solve."""
+
+        def value(y: Array) -> tuple[Array, Any]:
+            return self.value(y, inputs, outer)
+
+        def slope_at(y: Array) -> tuple[Array, None]:
+            return self._mended(y, inputs, derivatives.gradient(value, self.way)(y)[0], outer), None
+
+        around = self._surroundings(inputs)
+        f, aux, g, product = derivatives.linearize(value, x, self.way, *around)
+        if not self.mends:
+            return Evaluation(Point(x, f, g, aux), product)
+        product = mending.operator(product, derivatives.differenced(slope_at, x, *around))
+        point = Point(x, f, self._mended(x, inputs, g, outer), aux)
+        return Evaluation(point, product, differenced=_was_mended(g, point))
 
     def jacobian(self, x: Array, inputs: Inputs) -> tuple[Array, Any, Operator, Operator]:
         """For a sum of squares: r, aux, v -> Jv and u -> J'u."""
-        box, eps = to_box(inputs.bounds, inputs.layout), self.eps(inputs.layout)
-        return derivatives.jacobian_products(lambda x: self.raw(x, inputs), x, self.way, eps, box)
 
-    def product_error(self, layout: Layout) -> float:
-        return self.eps(layout) ** (2 / 3 if self.way == derivatives.DIFFERENCES else 1)
+        def residuals(y: Array) -> tuple[Array, Any]:
+            return self.raw(y, inputs)
 
-    def inverse_hessian(self, x: Array, inputs: Inputs, free: Array) -> Inverse:
-        return Inverse(self.hessian(x, inputs), free, x, self.product_error(inputs.layout))
+        around = self._surroundings(inputs)
+        r, aux, push, pull = derivatives.jacobian_products(residuals, x, self.way, *around)
+        if self.mends:
+            push = mending.operator(push, derivatives.differenced(residuals, x, *around))
+        return r, aux, push, pull
+
+    def gauss_newton(self, x: Array, inputs: Inputs) -> Evaluation:
+        r, aux, push, pull = self.jacobian(x, inputs)
+
+        def mended(u: Array, pulled: Array) -> Array:
+            # Forward mode fails only in the rows that are at fault, so the rest stay exact.
+            return (
+                mending.entries(pulled, lambda unit: dot(push(unit), u)) if self.mends else pulled
+            )
+
+        def product(v: Array) -> Array:
+            pushed = push(v)
+            return mended(pushed, pull(pushed))
+
+        gradient = pull(r)
+        point = Point(x, dot(r, r) / 2, mended(r, gradient), aux)
+        differenced = self.mends and _was_mended(gradient, point)
+        return Evaluation(point, lambda v: self.newton(x, inputs).hessian(v), product, differenced)
+
+    def _given(self, hessp: Traced, x: Array, inputs: Inputs) -> Evaluation:
+        g, (f, aux) = derivatives.gradient(lambda y: self.value(y, inputs), self.way)(x)
+        point = Point(x, f, self._mended(x, inputs, g), aux)
+        differenced = self.mends and _was_mended(g, point)
+        return Evaluation(point, lambda v: hessp(x, v, inputs)[0], differenced=differenced)
 
     def problem(self, inputs: Inputs) -> Problem:
+        alone, given = self._unconstrained(inputs), self.constraints
+        if given is None:
+            return alone
+        theirs = given._unconstrained(inputs)
+        constraints = Constraints(
+            self.sides(inputs),
+            evaluate=lambda x, outer: given.newton(x, inputs, outer),
+            jacobian=lambda x: given.jacobian(x, inputs)[2:],
+        )
+        return dataclasses.replace(
+            alone,
+            eps=max(alone.eps, theirs.eps),
+            product_error=max(alone.product_error, theirs.product_error),
+            costly=alone.costly or theirs.costly,
+            local=alone.local and theirs.local,
+            coupled=True,  # one sum over all the variables is enough
+            work=alone.work + theirs.work,
+            product_width=min(alone.product_width, theirs.product_width),
+            constraints=constraints,
+        )
+
+    def _unconstrained(self, inputs: Inputs) -> Problem:
         layout, program = inputs.layout, self.output.program
-        box, eps = to_box(inputs.bounds, layout), self.eps(layout)
+        (eps, box), size = self._surroundings(inputs), layout.flat.size
         hessp, preconditioner = self.hessp, self.preconditioner
 
-        def value(x: Array) -> tuple[Array, Any]:
-            return self.value(x, inputs)
-
-        def linearize(x: Array) -> tuple[Point, Curvature]:
+        def evaluate(x: Array) -> Evaluation:
             if hessp is not None:
-                g, (f, aux) = derivatives.gradient(value, self.way)(x)
-                return Point(x, f, g, aux), Curvature(lambda v: hessp(x, v, inputs)[0])
-            if self.squares:
-                r, aux, push, pull = self.jacobian(x, inputs)
-                curvature = Curvature(lambda v: pull(push(v)), lambda v: self.hessian(x, inputs)(v))
-                return Point(x, dot(r, r) / 2, pull(r), aux), curvature
-            f, aux, g, product = derivatives.linearize(value, x, self.way, eps, box)
-            return Point(x, f, g, aux), Curvature(product)
+                return self._given(hessp, x, inputs)
+            return self.gauss_newton(x, inputs) if self.squares else self.newton(x, inputs)
 
-        small = program.elements * layout.flat.size <= WIDE_ELEMENTS
+        def precondition(x: Array, v: Array) -> Array:
+            assert preconditioner is not None
+            return preconditioner(x, v, inputs)[0]
+
+        def survey(x: Array) -> Saturation:
+            return saturation.survey(lambda y: self.output.saturating_arguments(y, inputs), x)
+
+        traceable = program.jaxpr is not None and program.is_ordinary and size in dense.SIZES
         differenced = self.way == derivatives.DIFFERENCES and hessp is None
+        ordinary = program.is_ordinary and (not hessp or hessp.program.is_ordinary)
+        heavy, long_sums = program.work >= COSTLY * (size + 300), program.longest_sum > banded.WIDTH
+        costly = heavy or program.uses("while", "callback")
+        width = min(WIDE_ELEMENTS // (program.elements + size), MOST_WIDE) if ordinary else 1
         return Problem(
-            linearize=linearize,
+            evaluate=evaluate,
             eps=eps,
-            daring=GAUSS_NEWTON if self.squares and hessp is None else NEWTON,
-            costly=self.is_costly(layout.flat),
+            product_error=eps ** (2 / 3 if differenced else 1),
+            gauss_newton=self.squares and hessp is None,
+            costly=costly,
+            local=not (long_sums and heavy),
+            coupled=long_sums or costly,
+            work=program.work,
+            saturates=program.saturates,
+            saturation=survey if program.saturates and traceable else None,
             gradients_per_product=2 if differenced else 0,
-            wide_products=small
-            and program.is_ordinary
-            and (not hessp or hessp.program.is_ordinary),
+            product_width=max(width, 1),
             sharded=self.sharded,
-            preconditioner=(lambda x, v: preconditioner(x, v, inputs)[0])
-            if preconditioner
-            else None,
+            preconditioner=None if preconditioner is None else precondition,
             box=box,
             rounding=layout.rounding(),
         )
 
 
-def stage(x: Array, inputs: Inputs, options: Options) -> Objective:
-    """Trace the user's functions, and find how they can be differentiated."""
-    fun, hessp, preconditioner = inputs.functions.tree
-
-    def operator(name: str) -> Traced:
-        return trace(lambda *values: _operator(name, *values), x, x, inputs)
-
-    objective = Objective(
-        output=trace(lambda *values: _evaluate(options.has_aux, *values), x, inputs),
-        hessp=None if hessp is None else operator("hessp"),
-        preconditioner=None if preconditioner is None else operator("preconditioner"),
-        squares=isinstance(fun, SumOfSquares),
-        sharded=is_sharded(x),
-        way=derivatives.WAYS[0],
-    )
-    program = objective.output.program
-    if options.derivatives == "auto" and program.is_ordinary and not program.uses("custom_jvp"):
-        return objective
-
-    def attempt(way: str) -> None:
-        def derive(objective: Objective, x: Array, inputs: Inputs) -> Any:
-            point, curvature = objective.problem(inputs).linearize(x)
-            return point, [product(x) for product in curvature if product is not None]
-
-        # Derivatives of the solution need products too, even where `hessp` spares the solve them.
-        candidate = dataclasses.replace(objective, way=way, hessp=None)
-        traced = jax.jit(derive).trace(candidate, x, inputs)
-        # Forward mode through a custom_vjp traces, and fails only when it is lowered.
-        if not program.is_ordinary:
-            traced.lower()
-
-    ways = derivatives.WAYS if options.derivatives == "auto" else (options.derivatives,)
-    return dataclasses.replace(objective, way=derivatives.first_that_works(attempt, ways))
+def _was_mended(gradient: Array, point: Point) -> Array:
+    return jnp.any(jnp.isnan(gradient)) & ~jnp.any(jnp.isnan(point.gradient))

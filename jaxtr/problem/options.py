@@ -68,8 +68,9 @@ def limit(name: str, value: Any, default: int = UNLIMITED, least: int = 0) -> An
 def limits_from(method: Method, gtol: Any, maxiter: Any, maxhev: Any) -> Limits:
     if gtol is None and not method.safeguards:
         gtol = PAPER_GTOL
+    gtol = -1.0 if gtol is None else _scalar("gtol", gtol)
     return Limits(
-        gtol=None if gtol is None else _scalar("gtol", gtol),
+        gtol=gtol,
         maxiter=limit("maxiter", maxiter, DEFAULT_MAXITER if method.safeguards else PAPER_MAXITER),
         maxhev=limit("maxhev", maxhev),
     )
@@ -77,7 +78,7 @@ def limits_from(method: Method, gtol: Any, maxiter: Any, maxhev: Any) -> Limits:
 
 def in_dtype(limits: Limits, dtype: Any) -> Limits:
     """The limits, with `gtol` in the dtype of the solve."""
-    return limits._replace(gtol=None if limits.gtol is None else jnp.asarray(limits.gtol, dtype))
+    return limits._replace(gtol=jnp.asarray(limits.gtol, dtype))
 
 
 def check_version(stored: Any) -> None:

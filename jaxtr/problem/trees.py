@@ -1,10 +1,15 @@
 """Pytrees that mix arrays with strings, functions and other things that cannot be traced."""
 
 import dataclasses
+import enum
+import functools
+import numbers
+import types
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -23,12 +28,32 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _cache_key(leaf: Any) -> Any:
+_IMMUTABLE = (
+    *(types.NoneType, numbers.Number, str, bytes, range, slice, types.EllipsisType, enum.Enum),
+    *(type, np.dtype, np.ufunc, types.ModuleType),
+    # A function can change through its globals, but `jax.jit` too captures those only once.
+    *(types.FunctionType, jax.stages.Wrapped, jax.custom_jvp, jax.custom_vjp, jnp.ufunc),
+)
+
+
+class _Unique:
+    """A key that equals no other, for what may have been changed in place."""
+
+
+def _is_immutable(leaf: Any) -> bool:
+    if isinstance(leaf, functools.partial):
+        held = jax.tree.leaves((leaf.func, leaf.args, leaf.keywords))
+        return all(isinstance(part, jax.Array) or _is_immutable(part) for part in held)
+    return isinstance(leaf, _IMMUTABLE)
+
+
+def _cache_key(leaf: Any, watchful: bool) -> Any:
     try:
         hash(leaf)
     except TypeError:
-        # It may be changed in place, so a program compiled for it is never reused.
-        return object()
+        return _Unique()
+    if watchful and not _is_immutable(leaf):
+        return _Unique()
     return type(leaf), leaf  # 1 and True are equal, but need not act alike
 
 
@@ -39,6 +64,10 @@ class Skeleton:
     treedef: Any
     key: tuple[Hashable, ...]
     leaves: tuple[Any, ...] = dataclasses.field(compare=False)  # None marks a hole
+
+    @property
+    def is_mutable(self) -> bool:
+        return any(isinstance(key, _Unique) for key in self.key)
 
     def fill(self, arrays: Sequence[Any]) -> Any:
         rest = iter(arrays)
@@ -58,8 +87,16 @@ class Split:
         return self.skeleton.fill(self.arrays)
 
 
-def split(tree: Any, traced: Callable[[Any], bool] = is_array) -> Split:
+def split(tree: Any, traced: Callable[[Any], bool] = is_array, watchful: bool = False) -> Split:
+    """`watchful` trusts no object to be what it was at the last call, unless it cannot change."""
     leaves, treedef = jax.tree.flatten(tree)
     static = tuple(None if traced(leaf) else leaf for leaf in leaves)
     arrays = tuple(leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None)
-    return Split(arrays, Skeleton(treedef, tuple(map(_cache_key, static)), static))
+    return Split(
+        arrays, Skeleton(treedef, tuple(_cache_key(leaf, watchful) for leaf in static), static)
+    )
+
+
+def anonymous(parts: Any) -> Any:
+    """The arrays of a `Split` alone, so that nothing else decides which program is reused."""
+    return parts and split(parts.arrays, lambda _: True)

@@ -1,0 +1,43 @@
+"""Control flow that stays cheap under vmap, and that XLA compiles quickly."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+T = TypeVar("T")
+
+
+def once(tree: T) -> T:
+    """The same tree, computed once. XLA would repeat the work in each kernel that reads it."""
+    return lax.optimization_barrier(tree)
+
+
+def in_turn(function: Callable[[T], T], value: T) -> T:
+    """`function(value)`. Under vmap the members take turns, and so share its memory."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return function(value)
+    closed, output = jax.make_jaxpr(function, return_shape=True)(value)
+
+    @sequential_vmap
+    def call(constants: Any, leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    return jax.tree.unflatten(
+        jax.tree.structure(output), call(closed.consts, jax.tree.leaves(value))
+    )
+
+
+def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
+    """`update(condition, value)` if the condition holds, else the value.
+
+    Under vmap, `lax.cond` copies shared data for each member and runs both branches. This does
+    neither. Costly work must depend on an argument, or XLA hoists it out and always does it.
+    """
+
+    def body(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] & False, update(*carry)
+
+    return lax.while_loop(lambda carry: carry[0], body, (condition, value))[1]

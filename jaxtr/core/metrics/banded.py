@@ -1,0 +1,91 @@
+"""A factorised band of the Hessian: chains, time series and one-dimensional grids."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import loops
+from jaxtr.core.arrays import Operator, count, divide, eps_of, largest, pseudo_random
+from jaxtr.core.model import Metric, Model, Request
+from jaxtr.core.problem import Problem
+from jaxtr.core.state import Iterate
+
+WIDTH = 32  # the most diagonals on each side of the main one
+COLOURS = 2 * WIDTH + 1  # columns this far apart share no row, so one product serves them all
+PRODUCTS = COLOURS + 1
+SIZES = range(8 * WIDTH, 100_001)  # below, CG is as quick; above, the band takes too much memory
+WORTH = 200  # CG steps: a run this long costs about as much as factorising the band
+
+
+def _sample(product: Operator, like: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """Whether H looks banded, the sum of its columns of each colour, and the products spent."""
+    index = jnp.arange(like.size, dtype=jnp.int32)
+    # The first product is a test: well-spaced columns of a band leave the rows between them zero.
+    offset = index % (2 * COLOURS + 1)
+    spaced = jnp.where(offset == WIDTH, pseudo_random(like.ravel()), 0)
+
+    def sample(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        banded, sums, spent = carry
+        v = jnp.where(spent == 0, spaced, (index % COLOURS == spent - 1).astype(like.dtype))
+        hv = product(v.reshape(like.shape)).ravel()
+        banded &= (spent > 0) | jnp.all((offset < COLOURS) | (hv == 0))
+        return banded, lax.dynamic_update_index_in_dim(sums, hv, spent, 0), spent + 1
+
+    start = wanted, jnp.zeros((PRODUCTS, like.size), like.dtype), count(0)
+    banded, sums, spent = lax.while_loop(lambda c: c[0] & (c[2] < PRODUCTS), sample, start)
+    return banded, sums[1:], spent
+
+
+def _factorise(sums: Array) -> Array:
+    """LDL', with pivots raised as Gill and Murray's are where H is not definite.
+
+    Row i holds the inverse of the pivot, and then column i of L below the diagonal.
+    """
+    size = sums.shape[1]
+    index = jnp.arange(size, dtype=jnp.int32)[:, None]
+    columns = index + jnp.arange(WIDTH + 1, dtype=jnp.int32)[None, :]
+    rows = jnp.where(columns < size, sums[columns % COLOURS, index], 0)
+    bound = largest(rows)
+
+    # A row is H[i, i : i + WIDTH + 1]. `fill` is what earlier pivots take from the next block.
+    def eliminate(fill: Array, row: Array) -> tuple[Array, Array]:
+        row = row - fill[0]
+        least = divide(jnp.max(row[1:] ** 2), bound) + eps_of(sums) * bound
+        scaled = divide(row.at[0].set(1), jnp.maximum(jnp.abs(row[0]), least))
+        return jnp.pad(fill[1:, 1:] + row[1:, None] * scaled[None, 1:], (0, 1)), scaled
+
+    return lax.scan(eliminate, jnp.zeros((WIDTH + 1, WIDTH + 1), sums.dtype), rows)[1]
+
+
+def _solve(factor: Array, b: Array) -> Array:
+    def forward(taken: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, y = entry[0], entry[1] - taken[0]
+        return jnp.pad(taken[1:], (0, 1)) + y * row[1:], y * row[0]
+
+    def backward(later: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = entry[1] - jnp.sum(entry[0][1:] * later)
+        return jnp.concatenate([x[None], later[:-1]]), x
+
+    zeros = jnp.zeros(WIDTH, b.dtype)
+    scaled = lax.scan(forward, zeros, (factor, b.ravel()))[1]
+    return lax.scan(backward, zeros, (factor, scaled), reverse=True)[1].reshape(b.shape)
+
+
+def _refresh(
+    problem: Problem, state: Iterate, request: Request, model: Model, _: None
+) -> tuple[Model, Array]:
+    banded, sums, spent = _sample(model.product, model.gradient, request.budget > 0)
+    nothing = jnp.zeros((model.gradient.size, WIDTH + 1), sums.dtype)
+    factor = loops.only_if(banded, lambda on, _: _factorise(jnp.where(on, sums, 0)), nothing)
+    preconditioner = functools.partial(_solve, factor)
+    return model._replace(preconditioner=preconditioner, spent=model.spent + spent), banded
+
+
+METRIC = Metric(
+    "banded",
+    _refresh,
+    blank=lambda x: count(0) if x.size in SIZES else None,
+    cost=lambda *_: PRODUCTS,
+    worth=lambda *_: WORTH,
+)

@@ -1,0 +1,98 @@
+"""The problem as the core sees it: a function of one real array."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxtr.core.arrays import Operator
+
+
+class Standing(NamedTuple):
+    """How a point stands with the constraints."""
+
+    objective: Array  # f itself
+    gradient: Array  # of f
+    values: Array
+    gaps: Array  # by which the values lie beyond their sides
+    multipliers: Array  # the estimates for which the point's gradient is the Lagrangian's
+
+
+class Point(NamedTuple):
+    """With constraints, `fun` and `gradient` are those of the augmented Lagrangian."""
+
+    x: Array
+    fun: Array
+    gradient: Array
+    aux: tuple[Array, ...]
+    standing: Standing | None = None
+
+    @property
+    def objective(self) -> Array:
+        return self.fun if self.standing is None else self.standing.objective
+
+    @property
+    def violation(self) -> Array | None:
+        return self.standing and abs(self.standing.gaps).max(axis=-1)
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Evaluation(NamedTuple):
+    """The objective and its derivatives at one point."""
+
+    point: Point
+    hessian: Operator
+    gauss_newton: Operator | None = None  # v -> J'Jv, for a sum of squares
+    differenced: Array | bool = False  # autodiff failed here, and differences stood in
+
+
+class Saturation(NamedTuple):
+    """Of the functions in the objective whose slope can underflow, such as exp and tanh."""
+
+    fed_by: Array  # the variables that their arguments depend on
+    widespread: Array  # most of their slopes are lost in the rounding of the largest
+
+
+class Constraints(NamedTuple):
+    """lower <= c(x) <= upper, for a vector c."""
+
+    sides: Box
+    # (x, a scalar function of c) -> that function's evaluation at x, with c as its aux
+    evaluate: Callable[[Array, Operator], Evaluation]
+    jacobian: Callable[[Array], tuple[Operator, Operator]]  # x -> (v -> Jv, u -> J'u)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    evaluate: Callable[[Array], Evaluation]
+    eps: float  # of the coarsest dtype that the objective works in
+    product_error: float  # relative
+    gauss_newton: bool = False
+    costly: bool = False  # a product takes far longer than a pass over x
+    local: bool = True  # nothing in the objective rules out a banded Hessian
+    coupled: bool = False  # something in it suggests a dense one
+    work: int = 0  # of one evaluation, in elementwise operations
+    saturates: bool = False  # it has a function such as exp or tanh, whose slope can underflow
+    saturation: Callable[[Array], Saturation] | None = None  # where more can be told of that
+    gradients_per_product: int = 0
+    product_width: int = 1  # how many products may be taken in one vmapped call
+    sharded: bool = False  # x is spread over devices, and must not be reshaped
+    preconditioner: Callable[[Array, Array], Array] | None = None
+    box: Box | None = None
+    constraints: Constraints | None = None
+    # For parameters stored in a coarser dtype than x: the rounding, and its eps (zero elsewhere).
+    rounding: tuple[Operator, Array] | None = None
+
+    @property
+    def sides(self) -> Box:
+        assert self.constraints is not None
+        return self.constraints.sides
+
+    def takes_together(self, products: int) -> bool:
+        # Even one vmapped product needs a batching rule, which a callback may lack.
+        return self.product_width >= max(products, 2)

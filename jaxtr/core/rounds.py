@@ -1,0 +1,245 @@
+"""A solve with constraints runs in rounds, each on one augmented Lagrangian.
+
+Between rounds the multipliers take their first-order update and the penalty is adjusted, while the
+radius and the metric stay. Every test is in the sizes that `units` measures.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core import cg, loops, units
+from jaxtr.core.arrays import count, divide, dot, every, finite_or, largest, norm, select, some
+from jaxtr.core.lagrangian import meets_gtol, parts, residual
+from jaxtr.core.method import Limits
+from jaxtr.core.problem import Evaluation, Problem
+from jaxtr.core.rules import Rules
+from jaxtr.core.state import Iterate, Lagrangian, restarted
+from jaxtr.core.status import Reason, Status, first_of, is_among, is_minimum
+from jaxtr.core.units import Units
+
+LEAST_PENALTY = 10.0  # a larger one makes the first round crawl along curved constraints
+GROWTH, LEAP = 10.0, 100.0  # of the penalty, if the residual fell too little, or not at all
+HASTE = 0.35  # easy rounds raise the penalty to eps ** -HASTE; more would blur the multipliers
+ENOUGH = 0.25  # the share of the residual that a round may leave, without a rise in the penalty
+LOOSENESS = 0.01  # what a round may leave ungained, as a share of what its residual costs
+EASY_ROUND, LONG_ROUND = 4, 30  # iterations
+RUNAWAY = 100.0  # a violation of so many sizes: f may be falling faster than the penalty rises
+SETTLED = 0.01  # the last change of the multipliers, as a share of them
+PATIENCE = 3  # returns to the best point; and fruitless rounds
+MOST_IDLE = 50  # rounds without an iteration, which `maxiter` could never end
+
+
+def _has_run_away(state: Iterate) -> Array:
+    outer, standing, _ = parts(state)
+    return some(jnp.abs(standing.gaps) > RUNAWAY * outer.sizes) & (outer.penalty > 0)
+
+
+def is_far_enough(problem: Problem, limits: Limits, before: Iterate, after: Iterate) -> Array:
+    """What is left to gain in this round is little beside what the next will change."""
+    (outer, standing, _), step = parts(after), before.step
+    change = standing.multipliers - outer.multipliers
+    pending = dot(change, divide(change, outer.weights))
+    left = -step.model * divide(after.gradient_norm, before.gradient_norm) ** 2
+    newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
+    loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= LONG_ROUND)
+    # A round that has stopped gaining is left to the stopping test, which can tell why. Cut short,
+    # it would leave the residual as it was, and the penalty would take the blame.
+    loose &= after.progress.idle == 0
+    loose &= (pending > 0) & ~outer.in_full & ~meets_gtol(problem, limits, after)
+    return loose | (outer.penalty == 0) | _has_run_away(after)
+
+
+class Review(NamedTuple):
+    """How a round went."""
+
+    residual: Array
+    opening: Array  # it was only the first evaluation, from which the units are measured
+    complete: Array  # the stopping test ended it
+    timed_out: Array
+    lost: Array  # it ended in values that are not finite, or in an endless descent
+    rough: Array  # it ended at a kink or at the edge of a domain, where no minimum is known
+    falling: Array  # the residual is, fast enough
+    unchanged: Array
+    rounded: Array  # the residual is down to the rounding of the constraints' terms
+    held: Array  # that, or it stays within the rounding of their sizes
+    feasible: Array  # that, and `gtol` if there is any hope of it
+    settled: Array  # the multipliers are
+
+    @property
+    def is_fruitless(self) -> Array:
+        """If the solve goes on after such a round, more of them are unlikely to end it."""
+        return self.complete & (self.feasible | (self.rough & ~self.lost))
+
+
+def _review(problem: Problem, limits: Limits, state: Iterate, found: Units) -> Review:
+    (outer, standing, _), sizes = parts(state), found.sizes
+    r, opening = residual(problem, outer, standing.values)[0], outer.penalty == 0
+    now, then = norm(r / sizes), norm(outer.residual / sizes)
+    falling = opening | ~(now > ENOUGH * then)  # also if there is no round to compare with
+    rounded = every(jnp.abs(r) <= problem.eps**0.75 * found.terms)
+    # A constant inside a constraint, as in exp(x) - 1, adds rounding that its terms do not show.
+    held = rounded | (~falling & every(jnp.abs(r) <= 4 * problem.eps * found.rows))
+    kinked = (state.status == Status.STALLED.value) & (state.reason == Reason.NO_DESCENT.value)
+    pull = largest(standing.multipliers * sizes) + found.force
+    return Review(
+        residual=r,
+        opening=opening,
+        complete=~state.running & ~opening,
+        timed_out=state.running & (state.nit - outer.began >= LONG_ROUND),
+        lost=is_among(state.status, Status.UNBOUNDED, Status.NON_FINITE),
+        rough=kinked | (state.progress.blocked & (state.status != Status.UNBOUNDED.value)),
+        falling=falling,
+        unchanged=~falling & (now >= 0.95 * then) & (now <= 1.05 * then),
+        rounded=rounded,
+        held=held,
+        feasible=meets_gtol(problem, limits, state) | (held & ~(falling & (limits.gtol >= 0))),
+        settled=largest((standing.multipliers - outer.multipliers) * sizes) <= SETTLED * pull,
+    )
+
+
+class Decision(NamedTuple):
+    status: Array
+    reason: Array
+    eases: Array  # once more, with a penalty too light to hide f in its rounding
+    returns: Array  # to the best point, with a heavier one
+    astray: Array  # because the violation has a local minimum here
+
+
+def _decide(
+    problem: Problem, limits: Limits, state: Iterate, found: Units, last: Review
+) -> Decision:
+    (outer, standing, best), inner, eps = parts(state), state.status, problem.eps
+    gaps = jnp.abs(standing.gaps)
+    exact = is_minimum(inner) & (state.gradient_norm <= limits.gtol)
+    exact &= meets_gtol(problem, limits, state)
+    done = last.feasible & last.settled
+    done = last.complete & (done | (last.lost & every(gaps <= found.allowance)))
+    blurred = is_among(inner, Status.STALLED, Status.PRECISION_LIMIT)
+    eases = done & ~exact & blurred & ~outer.eased & some(standing.multipliers != 0)
+
+    stuck = last.complete & ~last.lost & ~last.rough & last.unchanged & ~last.feasible
+    work = dot(jnp.abs(standing.multipliers), jnp.minimum(gaps, found.rows))
+    spent = last.complete & (last.lost | ~last.falling) & (outer.raised >= eps**-2)
+    beyond_rounding = some(gaps > eps**0.75 * found.sizes)
+    # Any sooner, a weak hold on the variables, as by a fine time step, would pass for none.
+    overwhelming = eps**0.75 * work >= state.point.x.size * found.force
+    hopeless = stuck & (overwhelming | (spent & beyond_rounding))
+    astray = hopeless & (norm(best.gaps / found.sizes) < norm(gaps / found.sizes) / 2)
+    # A solution may just be far away, but then x keeps near the constraints for its size.
+    escaped = _has_run_away(state) & some(gaps > found.sizes / 10) & (outer.raised < eps**-2)
+    returns = (last.lost & ~done) | escaped | (astray & (outer.returns < PATIENCE))
+    unsettled = last.is_fruitless & (outer.fruitless >= PATIENCE)
+
+    limited = is_among(inner, Status.MAX_ITERATIONS, Status.MAX_PRODUCTS)
+    status = first_of(
+        (~every(problem.sides.lower <= problem.sides.upper), Status.EMPTY_BOX),
+        (last.opening | limited, inner),
+        (exact, Status.CONVERGED),
+        (eases, Status.RUNNING),
+        (done & is_minimum(inner) & (limits.gtol >= 0), Status.PRECISION_LIMIT),
+        (done | (last.lost & spent), inner),
+        (outer.idle >= MOST_IDLE, Status.STALLED),
+        (returns, Status.RUNNING),
+        (hopeless & ~astray, Status.INFEASIBLE),
+        (spent | astray | unsettled, Status.STALLED),
+        otherwise=Status.RUNNING,
+    )
+    reason = first_of(
+        (exact | last.opening | last.lost | (status == Status.INFEASIBLE.value), Reason.NONE),
+        (done | limited, state.reason),
+        (last.rough, Reason.NO_DESCENT),
+        otherwise=Reason.CONSTRAINTS,
+    )
+    return Decision(status, reason, eases, returns, astray)
+
+
+def _penalty(problem: Problem, state: Iterate, found: Units, last: Review) -> tuple[Array, Array]:
+    """The next round's, and the factor by which a lack of progress has raised it."""
+    outer, scaled = parts(state)[0], last.residual / found.sizes
+    # The sizes have changed since the weights were set, so this is the penalty that was felt.
+    size = norm(scaled)
+    each = outer.weights * found.sizes / found.force * found.sizes
+    felt = jnp.where(size > 0, dot(divide(scaled, size) ** 2, each), outer.penalty)
+    fine = last.falling | last.timed_out | last.held
+    growth = jnp.where(fine, 1, jnp.where(last.unchanged, LEAP, GROWTH)).astype(felt.dtype)
+    felt = jnp.minimum(felt, jnp.where(fine, 1, LEAP) * outer.penalty)
+    penalty = jnp.maximum(growth * felt, LEAST_PENALTY)
+    easy = last.falling & ~last.opening & (state.nit - outer.began <= EASY_ROUND)
+    hasty = jnp.clip(problem.eps**-HASTE, penalty, GROWTH * penalty)
+    # The multipliers change by the weights times the residual, even when that is only rounding.
+    noisy = last.rounded & ~last.falling & ~last.settled
+    eased = jnp.maximum(penalty / GROWTH, LEAST_PENALTY)
+    return jnp.where(easy, hasty, jnp.where(noisy, eased, penalty)), growth
+
+
+def _following(
+    problem: Problem, state: Iterate, found: Units, last: Review, decision: Decision
+) -> Lagrangian:
+    (outer, standing, _), sizes = parts(state), found.sizes
+    penalty, growth = _penalty(problem, state, found, last)
+    penalty = jnp.where(decision.eases, jnp.clip(penalty / LEAP, 1, LEAST_PENALTY), penalty)
+    weights = finite_or(penalty * found.force / sizes / sizes, outer.weights)
+    onward = Lagrangian(
+        from_zero=outer.from_zero,
+        # An estimate from a poor point may shift a side by no more than the constraint's size.
+        multipliers=jnp.clip(standing.multipliers, -weights * sizes, weights * sizes),
+        weights=weights,
+        penalty=penalty,
+        sizes=sizes,
+        allowance=found.allowance,
+        residual=jnp.where(last.opening, jnp.inf, last.residual),
+        raised=jnp.where(last.falling & every(outer.residual < jnp.inf), 1, outer.raised * growth),
+        began=state.nit,
+        in_full=(last.held & ~last.opening) | (last.unchanged & ~last.timed_out),
+        eased=outer.eased | decision.eases,
+        returns=outer.returns,
+        fruitless=jnp.where(
+            last.complete, count(last.is_fruitless) * (outer.fruitless + 1), outer.fruitless
+        ),
+        idle=jnp.where(state.nit > outer.began, 0, outer.idle + 1),
+    )
+    back = outer._replace(
+        multipliers=jnp.zeros_like(sizes),
+        weights=LEAP * outer.weights,
+        penalty=LEAP * outer.penalty,
+        residual=jnp.full_like(sizes, jnp.inf),
+        raised=LEAP * outer.raised,
+        began=state.nit,
+        in_full=jnp.asarray(False),
+        returns=outer.returns + count(decision.astray),
+        idle=onward.idle,
+    )
+    return select(decision.returns, back, onward)
+
+
+def revise(
+    problem: Problem, rules: Rules, limits: Limits, state: Iterate, plain: Evaluation, ended: Array
+) -> Iterate:
+    """If a round has ended, end the solve or begin the next one."""
+
+    def between_rounds(on: Array, state: Iterate) -> Iterate:
+        found = loops.once(units.measure(problem, state, plain, on))
+        last = loops.once(_review(problem, limits, state, found))
+        decision = loops.once(_decide(problem, limits, state, found, last))
+        fresh, seen = restarted(state, rules.newton_mode, rules.reopens), state.progress
+        remembered = fresh.progress._replace(reach=seen.reach, steepest=seen.steepest)
+        fresh = fresh._replace(
+            point=select(decision.returns, state.best, state.point),
+            search=state.search._replace(stretch=jnp.zeros_like(state.search.stretch)),
+            progress=select(decision.returns, fresh.progress, remembered),
+            lagrangian=_following(problem, state, found, last, decision),
+        )
+        # An earlier point can be lower than a feasible last one only by its slight violation.
+        best, best_norm = select(
+            last.complete & last.held,
+            (state.point, state.gradient_norm),
+            (state.best, state.best_norm),
+        )
+        final = state._replace(
+            status=decision.status, reason=decision.reason, best=best, best_norm=best_norm
+        )
+        return select(final.running, fresh, final)
+
+    return loops.only_if(ended, between_rounds, state)

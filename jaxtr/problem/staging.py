@@ -1,0 +1,103 @@
+"""Traces the user's functions, no more often than they can have changed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core.arrays import dot, is_sharded
+from jaxtr.core.metrics import dense
+from jaxtr.problem import compiling, derivatives, precision
+from jaxtr.problem.constraints import check_sides
+from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_operator
+from jaxtr.problem.least_squares import SumOfSquares
+from jaxtr.problem.objective import Objective
+from jaxtr.problem.options import Options
+from jaxtr.problem.tracing import Traced, trace
+
+
+def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str) -> Objective:
+    """Find how the objective can be differentiated."""
+    program = objective.output.program
+    vector = program.shapes[0].ndim > 0 and not objective.squares  # of the constraints
+    if asked == "auto" and program.is_ordinary and not program.uses("custom_jvp"):
+        return objective
+
+    def derive(objective: Objective, x: Array, inputs: Inputs) -> Any:
+        if vector:
+            return objective.newton(x, inputs, lambda c: dot(c, c)).hessian(x)
+        point, *products, _ = objective.problem(inputs).evaluate(x)
+        return point, [product(x) for product in products if product is not None]
+
+    def attempt(way: str) -> Objective:
+        # Derivatives of the solution need products too, even where `hessp` spares the solve them.
+        candidate = dataclasses.replace(objective, way=way, hessp=None, mends=False)
+        if program.jaxpr is None:
+            derive(candidate, x, inputs)
+            return dataclasses.replace(objective, way=way)
+        with jax.disable_jit(False):
+            traced = jax.jit(derive).trace(candidate, x, inputs.anonymous())
+            # Forward mode through a custom_vjp traces, and fails only when it is lowered.
+            if not program.is_ordinary:
+                traced.lower()
+        return dataclasses.replace(
+            objective, way=way, output=objective.output.derived(traced.jaxpr)
+        )
+
+    return derivatives.first_that_works(attempt, derivatives.WAYS if asked == "auto" else (asked,))
+
+
+def _trace(inputs: Inputs, x: Array, options: Options, live: bool) -> Objective:
+    fun, hessp, preconditioner, constraints = inputs.functions.tree
+
+    def operator(name: str) -> Traced:
+        return trace(lambda *values: call_operator(name, *values), (x, x, inputs), live)
+
+    def plain(call: Callable[..., Any]) -> Objective:
+        output = trace(call, (x, inputs), live)
+        # Each use of differences adds to the compilation, so only a likely need gets them.
+        mends = output.program.has_roots and x.size in dense.SIZES
+        return Objective(output, None, None, None, False, is_sharded(x), derivatives.WAYS[0], mends)
+
+    objective = dataclasses.replace(
+        plain(lambda *values: call_objective(options.has_aux, *values)),
+        hessp=None if hessp is None else operator("hessp"),
+        preconditioner=None if preconditioner is None else operator("preconditioner"),
+        squares=isinstance(fun, SumOfSquares),
+        loss=fun.loss if isinstance(fun, SumOfSquares) else None,
+    )
+    objective = _with_derivatives(objective, x, inputs, options.derivatives)
+    if not constraints:
+        return objective
+    vector = _with_derivatives(plain(lambda *values: call_constraints(*values)), x, inputs, "auto")
+    return dataclasses.replace(objective, constraints=vector)
+
+
+@compiling.jit("options")
+def _trace_once(inputs: Inputs, x: Array, options: Options) -> Objective:
+    """JAX's cache hands back the same objective for the same function and shapes."""
+    return _trace(inputs, x, options, live=False)
+
+
+def stage(
+    x: Array, inputs: Inputs, options: Options, live: bool = False
+) -> tuple[Objective, Inputs]:
+    """The traced objective, and the inputs to call it with.
+
+    What may have changed in place since the last call, such as the object of a bound method, is
+    traced again. It is compiled again only if the trace differs.
+    """
+    x = jnp.asarray(x)
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        objective = precision.afresh(lambda: _trace(inputs, x, options, live=False))
+    elif live or inputs.is_mutable:
+        objective = precision.afresh(lambda: _trace(inputs, x, options, live=True))
+        inputs = inputs.anonymous()
+    else:
+        objective = precision.afresh(lambda: _trace_once(inputs, x, options))
+    if inputs.sides is not None and objective.outline is not None:
+        check_sides(inputs.sides, objective.outline)
+    return objective, inputs

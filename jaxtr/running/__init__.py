@@ -1,0 +1,1 @@
+"""Compiled programs, the host loop around them, and their derivatives."""

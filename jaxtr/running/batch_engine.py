@@ -1,0 +1,209 @@
+"""The compiled programs behind `minimize_batch`."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxtr.core import iteration
+from jaxtr.core.arrays import count, select
+from jaxtr.core.method import Limits
+from jaxtr.core.problem import Point
+from jaxtr.core.state import Iterate
+from jaxtr.core.status import Status
+from jaxtr.problem import compiling
+from jaxtr.problem.batching import Batched
+from jaxtr.problem.inputs import Inputs
+from jaxtr.problem.options import Options, in_dtype
+from jaxtr.problem.parameters import Layout, as_floats, lay_out
+from jaxtr.problem.staging import stage
+from jaxtr.problem.trees import anonymous
+from jaxtr.results.result import Outcome, Result, outcome_of
+from jaxtr.running import engine, implicit, progress, queue, strategy
+from jaxtr.running.sensitivity import Theta
+from jaxtr.running.workers import Workers, shareable
+
+LONGEST_RUN, RUN_ELEMENTS = 4096, 2**22  # members, and the numbers that their outcomes may hold
+LEAST_WORK = 50  # evaluations and products that even an easy solve takes
+REFILLS = 4  # of each lane in a run
+
+
+@compiling.jit()
+def _flatten(given: Batched) -> tuple[Layout, Array]:
+    def flatten(member: Any) -> tuple[Layout, Array]:
+        layout, moving = lay_out(as_floats(member[0].tree))
+        return layout, layout.flatten(moving)
+
+    return given.vmap(flatten)
+
+
+def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
+    """From the batched (x0, functions, args, bounds, sides): the batched θ, and the flat starts."""
+    layouts, starts = _flatten(
+        Batched((given.tree[0], *map(anonymous, given.tree[1:])), given.mapped)
+    )
+    mapped = (True,) * len(layouts.fixed) + given.mapped[len(given.tree[0].arrays) :]
+    inputs = Batched(Inputs(layouts, *given.tree[1:]), mapped)
+    objective, _ = stage(starts[0], inputs.apply(lambda leaf: leaf[0]).tree, options)
+    rest = inputs.tree if objective.output.program.function else inputs.tree.anonymous()
+    shared = (False,) * len(jax.tree.leaves(objective))
+    # The objective's leaves are what it closes over, which no member has to itself.
+    return Batched((objective, rest), shared + mapped), starts
+
+
+def _with_starts(theta: Batched, starts: Array) -> Batched:
+    return Batched((theta.tree, starts), (*theta.mapped, True))
+
+
+def _width(given: Batched, options: Options) -> int:
+    (objective, inputs), _ = given.tree
+    return strategy.width(objective, inputs.layout.flat.size, given, options.history)
+
+
+def _jobs(theta: Batched, starts: Array, limits: Limits, options: Options) -> queue.Jobs:
+    given = _with_starts(theta, starts)
+
+    def begin(member: tuple[Theta, Array]) -> Iterate:
+        return engine.initial(*member, options)
+
+    def one_pass(member: tuple[Theta, Array], state: Iterate) -> Iterate:
+        prepared = engine.prepare(member[0], options.method)
+        return iteration.advance(*prepared, in_dtype(limits, starts.dtype), state)
+
+    def in_turn(k: Array, state: Iterate, work: Array) -> Iterate:
+        return engine.run(given.member(k)[0], limits, state, options.method, work)
+
+    if not (width := _width(given, options)):
+        return queue.Jobs(0, lambda k: begin(given.member(k)), in_turn, _storable)
+    return queue.Jobs(
+        width,
+        lambda members: given.take(members).vmap(begin),
+        lambda members, lanes, _: given.take(members).vmap(one_pass, lanes),
+        jax.vmap(_storable),
+    )
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _storable(state: Iterate) -> Outcome:
+    """The outcome in arrays that NumPy can hold, which a random key in aux is not."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else a, outcome_of(state))
+
+
+def _restored(stored: Outcome, like: Outcome) -> Outcome:
+    def restore(data: Array, leaf: Array) -> Array:
+        return (
+            jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+            if _is_key(leaf)
+            else data
+        )
+
+    return jax.tree.map(restore, stored, like)
+
+
+def _unbegun(theta: Batched, starts: Array, options: Options) -> Outcome:
+    return theta.vmap(lambda member, x: outcome_of(engine.initial(member, x, options)), starts)
+
+
+@compiling.jit("options", "rows")
+def _idle(
+    theta: Batched, starts: Array, limits: Limits, options: Options, rows: int
+) -> queue.Queue:
+    return queue.idle(_jobs(theta, starts, limits, options), rows)
+
+
+@compiling.jit("options")
+def _run_slice(
+    theta: Batched, starts: Array, limits: Limits, now: queue.Queue, work: Array, options: Options
+) -> tuple[queue.Queue, Array]:
+    return queue.run(_jobs(theta, starts, limits, options), now, work)
+
+
+def workers_for(
+    theta: Batched, starts: Array, limits: Limits, options: Options, most: int
+) -> Workers:
+    """At most so many threads, and one where more would not be safe."""
+    size, program = len(starts), theta.tree[0].output.program
+    width = _width(_with_starts(theta, starts), options)
+    if width:
+        # Rounding may depend on a member's lane, so the runs must not depend on the workers.
+        shortest = rows = min(size, REFILLS * width) if strategy.is_cpu() else size
+    else:
+        each = 3 * math.prod(starts.shape[1:]) + 70 * options.history
+        rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
+        shortest = min(rows, 1 + progress.first_slice(program) // LEAST_WORK)
+
+    theta, limits = jax.device_put((theta, limits))  # once, and not for each slice
+    idle = _idle(theta, starts, limits, options, rows)
+    fixed = theta, starts, limits
+    advance, safe = shareable(_run_slice, program, *fixed, idle, np.int32(1), options)
+    return Workers(functools.partial(advance, *fixed), idle, size, shortest, most if safe else 1)
+
+
+@compiling.jit("options")
+def results_so_far(
+    theta: Batched, starts: Array, stored: Outcome, reason: Array, options: Options
+) -> Result:
+    """Unfinished members get their best point, and the reason as their status."""
+    unbegun = _unbegun(theta, starts, options)
+    outcomes = jax.vmap(select)(stored.nfev > 0, _restored(stored, unbegun), unbegun)
+    status = jnp.where(outcomes.status == Status.RUNNING.value, reason, outcomes.status)
+    return theta.vmap(engine.result_for, dataclasses.replace(outcomes, status=status))
+
+
+def _tangents(theta: Batched, varied: implicit.Tangents, outcomes: Outcome) -> Point:
+    mapped = tuple(own for own, t in zip(theta.mapped, varied, strict=True) if t is not None)
+    together = Batched((theta.tree, varied), theta.mapped + mapped)
+    return together.vmap(
+        lambda pair, outcome: implicit.tangent(pair[0], pair[1], outcome), outcomes
+    )
+
+
+@compiling.jit("options")
+def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) -> Result:
+    def solve(theta: Batched, rest: tuple[Array, Limits]) -> Outcome:
+        (starts, limits), jobs = rest, _jobs(theta, *rest, options)
+        if not jobs.width:
+            return theta.map(lambda member, x: engine.solve(options, member, (limits, x)), starts)
+        whole = queue.idle(jobs, len(starts))._replace(end=count(len(starts)))
+        return _restored(queue.run(jobs, whole)[0].outcomes, _unbegun(theta, starts, options))
+
+    outcomes = implicit.differentiable(solve, _tangents)(theta, (starts, limits))
+    return theta.vmap(engine.result_for, outcomes)
+
+
+@compiling.jit("options", "mesh")
+def run_on_mesh(given: Batched, limits: Limits, options: Options, mesh: Mesh) -> Result:
+    """Each device works through its own share of the batch, and waits for no other."""
+    spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    size, padding = given.size, -given.size % math.prod(mesh.axis_sizes)
+
+    def place(array: Array, spec: PartitionSpec) -> Array:
+        move = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
+        return move(array, NamedSharding(mesh, spec))
+
+    def pad(array: Array) -> Array:
+        if padding:
+            array = place(array, whole)
+            array = jnp.concatenate([array, jnp.repeat(array[-1:], padding, axis=0)])
+        return place(array, spread)
+
+    def share(given: Batched, limits: Limits) -> Result:
+        return run_to_end(*prepare(given, options), limits, options)
+
+    specs = given.apply(lambda _: spread, lambda _: whole), whole
+    runs = jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)(
+        given.apply(pad, lambda array: place(jnp.asarray(array), whole)), limits
+    )
+    # An uneven batch cannot stay split, and a process can read only what its devices hold.
+    if padding or mesh.is_multi_process:
+        return jax.tree.map(lambda array: place(array, whole)[:size], runs)
+    return runs

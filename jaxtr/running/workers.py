@@ -1,0 +1,126 @@
+"""The host's side of an eager batch: threads that each take a run of members at a time."""
+
+import concurrent.futures
+import contextlib
+import numbers
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtr.core.status import Status
+from jaxtr.problem import compiling
+from jaxtr.problem.tracing import Program
+from jaxtr.running.progress import first_slice
+from jaxtr.running.queue import Queue
+from jaxtr.running.strategy import is_cpu
+
+Advance = Callable[[Queue, np.int32], tuple[Queue, Any]]  # see `queue.run`
+
+
+def count_workers(workers: Any) -> int:
+    """The cores that this process may use, or fewer."""
+    known = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if known else os.cpu_count() or 1
+    if workers is None:
+        return cores
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or int(workers) < 1:
+        raise ValueError(f"`workers` must be 1 or more, or None for all cores, not {workers!r}.")
+    return min(int(workers), cores)
+
+
+def shareable(program: Any, objective: Program, *args: Any) -> tuple[Callable[..., Any], bool]:
+    """A program with its one static argument bound, and whether several threads may call it."""
+    arrays = [leaf for leaf in jax.tree.leaves(args[:-1]) if isinstance(leaf, jax.Array)]
+    # Collectives could deadlock, and a callback need not be safe in threads.
+    unsafe = any(len(array.devices()) > 1 for array in arrays) or objective.uses("callback")
+    if unsafe or not is_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return lambda *traced: program(*traced, args[-1]), False
+    compiled = compiling.ahead_of_time(program, *args)
+    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def call(*traced: Any) -> Any:
+        with jax.enable_x64(wide):
+            return compiled(*traced)
+
+    return call, True
+
+
+def in_runs(program: Any, objective: Program, size: int, static: Any, *args: Any) -> Any:
+    """`program(*args, members, static)` for all members, a run at a time on every core."""
+    rows = min(size, 1 + first_slice(objective) // 10)
+    runs = np.minimum(np.arange(size + -size % rows, dtype=np.int32), size - 1).reshape(-1, rows)
+    args = jax.device_put(args)
+    call, safe = shareable(program, objective, *args, runs[0], static)
+
+    def fetch(members: np.ndarray) -> Any:
+        return jax.device_get(call(*args, members))
+
+    with concurrent.futures.ThreadPoolExecutor(count_workers(None), "jaxtr") as pool:
+        parts = list((pool.map if safe else map)(fetch, runs))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:size], *parts)
+
+
+class Workers:
+    """Their queues, and the outcomes of the whole batch: all zero for a member not begun."""
+
+    def __init__(self, advance: Advance, idle: Queue, size: int, shortest: int, most: int) -> None:
+        self._advance, self._size, self._shortest = advance, size, shortest
+        self._longest = len(idle.outcomes.status)
+        self._queues = [idle] * min(most, -(-size // shortest))
+        self._busy = [False] * len(self._queues)
+        self._taken, self._lock, self._halted = 0, threading.Lock(), False
+        self.outcomes = jax.tree.map(
+            lambda rows: np.zeros((size, *rows.shape[1:]), rows.dtype), idle.outcomes
+        )
+
+    @property
+    def finished(self) -> int:
+        ended = (self.outcomes.nfev > 0) & (self.outcomes.status != Status.RUNNING.value)
+        return int(np.count_nonzero(ended))
+
+    def _claim(self) -> tuple[int, int]:
+        """Runs get shorter towards the end, so that all workers finish together."""
+        with self._lock:
+            first, shares = self._taken, 2 * len(self._queues) - 1
+            length = min(max((self._size - first) // shares, self._shortest), self._longest)
+            self._taken = min(first + length, self._size)
+            return first, self._taken
+
+    def _work(self, index: int, work: np.int32) -> None:
+        while work > 0 and not self._halted:
+            queue = self._queues[index]
+            if not self._busy[index]:
+                first, end = map(np.int32, self._claim())
+                if first == end:
+                    return
+                queue = queue._replace(first=first, taken=first, end=end)
+            queue, left = self._advance(queue, work)
+            work, first, taken = (np.int32(np.asarray(a)) for a in (left, queue.first, queue.taken))
+            for whole, rows in zip(
+                *map(jax.tree.leaves, (self.outcomes, queue.outcomes)), strict=True
+            ):
+                whole[first:taken] = np.asarray(rows)[: taken - first]
+            running = np.any(np.asarray(queue.lanes.status) == Status.RUNNING.value)
+            self._queues[index], self._busy[index] = queue, bool(running or taken < int(queue.end))
+
+    @contextlib.contextmanager
+    def rounds(self) -> Iterator[Callable[["Workers", np.int32], tuple["Workers", None, bool]]]:
+        """A `run` for `progress.drive`: each worker does so much work. The caller is the first."""
+        others = range(1, len(self._queues))
+        with concurrent.futures.ThreadPoolExecutor(len(self._queues), "jaxtr") as pool:
+
+            def run(_: Workers, work: np.int32) -> tuple[Workers, None, bool]:
+                futures = [pool.submit(self._work, index, work) for index in others]
+                self._work(0, work)
+                for future in futures:
+                    future.result()
+                return self, None, self._taken == self._size and not any(self._busy)
+
+            try:
+                yield run
+            finally:
+                self._halted = True
