@@ -1,10 +1,10 @@
-"""What each device of the default method is worth: the same solves with that one turned off.
+"""What each safeguard of the default method is worth: the same solves with that one turned off.
 
-The problems are every fifth of CUTEst's, two banded ones, three fits whose gradient is near its
-rounding floor at the tolerance, the real losses, and log cosh from far up its slope. Each is solved
-from its own start and from two moved at random by 5%, to ||g|| <= 1e-6 within a second.
-With --float32, x is in float32, and the gradient must fall to 1e-4 of its first norm. With --nist,
-the problems are NIST's, as plain functions, from both starts and ten moves of each, to six digits.
+The problems are every twelfth of CUTEst's, five that need the rarer safeguards, five of the real
+losses, log cosh from far up its slope, and a dense, ill-conditioned one. Each is solved from its
+own start and from one moved at random by 5%, to ||g|| <= 1e-6 within half a second. With --float32,
+the gradient must fall to 1e-3 of its first norm. With --nist, the problems are NIST's, as plain
+functions and as sums of squares, from both starts and five moves of each, to six digits.
 """
 
 import contextlib
@@ -18,38 +18,67 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxtr
 from benchmarks import cutest_problems, harness, judge, nist_problems, solvers
 from benchmarks.losses import LOSSES
-from jaxtr.core import line_search, memory, model, region, stopping, subproblem
-from jaxtr.core.arrays import select
-from jaxtr.problem import objective
+from jaxtr.core.metrics import banded, dense, diagonal, factored, recycled, secant
+from jaxtr.core.rules import default, paper
 
-SECONDS = 1.0
-NEVER = 2**30
-UNLIMITED = objective.NEWTON._replace(fence=np.inf, widest=np.inf)
-BANDED = ["CURLY10", "DIXON3DQ"]
-NEAR_ROUNDING = ["HAHN1LS", "MGH10SLS", "NELSONLS"]
+SECONDS = 0.5
+SQUARES = ", as a sum of squares"
+NEVER = 2**16  # CG steps, of which no run has so many
+PICKED = ["CURLY10", "DIXON3DQ", "HAHN1LS", "MGH10SLS", "NELSONLS"]
+REAL = ["logistic, standardised", "logistic, raw units", "softmax", "Lennard-Jones", "Rosenbrock"]
 
 
 def _slope(n: int) -> harness.Case:
     return harness.Case(lambda x: jnp.sum(jnp.logaddexp(x, -x)), jnp.linspace(100.0, 130.0, n))
 
 
-OTHERS = LOSSES | {f"log cosh, n = {n}": functools.partial(_slope, n) for n in (2, 50)}
+def _dense(n: int = 300) -> harness.Case:
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+    matrix = jnp.asarray(np.logspace(-2, 1, n)[:, None] * rotation)
+    return harness.Case(lambda x: jnp.sum(jnp.hypot(1, matrix @ x - 0.1)), jnp.ones(n) / 10)
 
+
+OTHERS = (
+    {"dense": _dense}
+    | {name: LOSSES[name] for name in REAL}
+    | {f"log cosh, n = {n}": functools.partial(_slope, n) for n in (2, 50)}
+)
+
+
+def _with_pairs_forgotten(pairs, weights, build=recycled.preconditioner):
+    return build(jax.tree.map(jnp.zeros_like, pairs), weights)
+
+
+def _never(metric):
+    return metric._replace(worth=lambda *_: NEVER)
+
+
+def _unpulled(state, request, basis, gradient, caution=dense._caution):
+    return caution(state, request, basis, 0 * gradient)
+
+
+UNLIMITED = default.NEWTON._replace(newton_limit=np.inf, widest=np.inf)
 # Each is (module, name, what stands in for it). A traced switch picks among them, so that one
 # compiled program serves for all.
 SWITCHED = {
-    "a radius that follows the step": (region, "_following_radius", region._paper_radius),
-    "slopes in place of differences": (line_search, "_refined_decrease", lambda _, fall, *a: fall),
-    "lengthening": (line_search, "STEEP", np.inf),
-    "the limits on a step": (objective, "NEWTON", UNLIMITED),
-    "measuring the scale": (model, "FIRST_MEASURE", NEVER),
-    "the band": (subproblem, "BAND_WORTH", NEVER),
-    "trying on at the floor": (stopping, "REACH", 0),
+    "a radius that follows the step": (default, "resize", paper.resize),
+    "slopes in place of differences": (default, "_decrease", lambda *args: args[-1].decrease),
+    "lengthening": (default, "STEEP", np.inf),
+    "the limits on a step": (default, "NEWTON", UNLIMITED),
+    "the cut of a detour in CG": (default, "LEAST_GAIN", 0.0),
+    "trying on at the floor": (default, "REACH", 0),
+    "the metric's memory": (dense, "MEMORY", 0.0),
+    "the metric's damping": (dense, "_caution", _unpulled),
+    "the limit on the first metric": (dense, "FARTHEST", np.inf),
+    "secant steps": (secant, "MOST_STEPS", 0),
+    "measuring the scale": (diagonal, "FIRST_MEASURE", 2**29),
+    "recycled pairs": (recycled, "preconditioner", _with_pairs_forgotten),
+    "the band": (banded, "METRIC", _never(banded.METRIC)),
+    "the factorised Hessian": (factored, "METRIC", _never(factored.METRIC)),
 }
-# These change the program.
-COMPILED = {"forming H": (model, "DENSE_LIMIT", 0), "the memory": (memory, "SIZES", ())}
 
 
 class Trial(NamedTuple):
@@ -60,110 +89,104 @@ class Trial(NamedTuple):
 
 
 def _switched(off, usual, other):
-    if not callable(usual):
-        return jax.tree.map(lambda u, v: u if u == v else jnp.where(off, v, u), usual, other)
-    return lambda *args: select(off, other(*args), usual(*args))
+    """The other value, tree or function where `off` holds."""
+    if usual is other:
+        return usual
+    if callable(usual):
+        return lambda *args: _switched(off, usual(*args), other(*args))
+    if isinstance(usual, tuple):
+        parts = [_switched(off, *pair) for pair in zip(usual, other, strict=True)]
+        return type(usual)(*parts) if hasattr(usual, "_fields") else tuple(parts)
+    return jnp.where(off, other, usual)
 
 
-def _solver(case: harness.Case, patch):
-    def solve(x0, args, budget, gtol, off):
+def _solver(case: harness.Case, gtol):
+    def solve(x0, args, budget, off):
         with contextlib.ExitStack() as stack:
-            if patch:
-                stack.enter_context(mock.patch.object(*patch))
             for index, (module, name, other) in enumerate(SWITCHED.values()):
                 value = _switched(off == index, getattr(module, name), other)
                 stack.enter_context(mock.patch.object(module, name, value))
-            # A new function, or jaxtr would reuse what it traced with other switches.
-            fresh = case._replace(fun=functools.partial(case.fun))
-            return solvers.jaxtr_solver(fresh, gtol)(x0, args, budget)
+            return solvers.jaxtr_solver(case, gtol)(x0, args, budget)
 
     return jax.jit(solve)
 
 
-def _moved(x0, times: int, dtype=np.float64) -> list:
-    moves = np.random.default_rng(0).uniform(0.95, 1.05, (times, len(x0)))
-    return [jnp.asarray(np.asarray(x0) * move, dtype) for move in (1, *moves)]
-
-
 def _to_tolerance(float32: bool, name: str) -> Trial:
     case = OTHERS[name]() if name in OTHERS else cutest_problems.load("unconstrained", name)
-    gradient = judge.derivatives(case.fun)[0](case.x0, *case.args)[1]
-    gtol = 1e-4 * float(jnp.linalg.norm(gradient)) if float32 else judge.GTOL
+    case = case._replace(x0=case.x0.astype(np.float32 if float32 else np.float64))
+    gtol = judge.tolerance(case, float32)
 
     def run(solve, x0):
         with mock.patch.object(solvers, "SECONDS", SECONDS):
             row = solvers.run_jitted(solve, case._replace(x0=x0), 0.01, gtol)
         return row | {"solved": row["solved"] and row["seconds"] <= SECONDS}
 
-    return Trial(case, gtol, _moved(case.x0, 2, np.float32 if float32 else np.float64), run)
+    return Trial(case, gtol, [case.x0, *harness.moved(case.x0, 1)], run)
 
 
 def _to_six_digits(folder: pathlib.Path, name: str) -> Trial:
-    regression = nist_problems.read(folder, name)
+    regression = nist_problems.read(folder, name.removesuffix(SQUARES))
 
     def run(solve, x0):
-        (x, tally), seconds = harness.timed(lambda: solve(x0, (), np.int32(2**30)))
+        call = functools.partial(solve, x0, (), np.int32(2**30))
+        (x, tally), seconds = call(), harness.best_time(call, allowance=0)
         counts = dict(zip(solvers.TALLY, np.asarray(tally).tolist(), strict=False))
         return {"solved": regression.digits(np.asarray(x)) >= 6, "seconds": seconds, **counts}
 
     case = harness.Case(lambda b: jnp.sum(regression.residuals(b) ** 2), regression.starts[0])
-    return Trial(case, None, [x0 for start in regression.starts for x0 in _moved(start, 10)], run)
+    if name.endswith(SQUARES):
+        case = case._replace(fun=jaxtr.sum_of_squares(lambda b: regression.residuals(b)))
+    starts = [x0 for start in regression.starts for x0 in (start, *harness.moved(start, 5))]
+    return Trial(case, None, starts, run)
 
 
 def _measurer(make_trial: Callable[[str], Trial]):
-    """(problem, device) -> its runs."""
-    programs = {}
+    """(problem, safeguard) -> its runs."""
 
     @functools.lru_cache(maxsize=1)
     def load(name):
         jax.clear_caches()
-        programs.clear()
-        return make_trial(name)
+        trial = make_trial(name)
+        return trial, _solver(trial.case, trial.gtol)
 
-    @functools.lru_cache(maxsize=2)
-    def program(name, patch):
-        case, gtol, starts, _ = load(name)
-        lowered = _solver(case, patch).lower(starts[0], case.args, np.int32(0), gtol, 0)
-        if (text := lowered.as_text()) not in programs:
-            programs[text] = lowered.compile()
-        return programs[text]
-
-    def measure(name, device):
-        _, gtol, starts, run = load(name)
-        off = list(SWITCHED).index(device) if device in SWITCHED else -1
-        compiled = program(name, COMPILED.get(device))
-        return {"runs": [run(lambda *inputs: compiled(*inputs, gtol, off), x0) for x0 in starts]}
+    def measure(name, safeguard):
+        trial, solve = load(name)
+        off = list(SWITCHED).index(safeguard) if safeguard in SWITCHED else -1
+        return {"runs": [trial.run(lambda *given: solve(*given, off), x0) for x0 in trial.starts]}
 
     return measure
 
 
 def main() -> None:
-    parser = harness.parser(__doc__, ["nothing", *SWITCHED, *COMPILED])
+    parser = harness.parser(__doc__, ["nothing", *SWITCHED])
     kinds = parser.add_mutually_exclusive_group()
     kinds.add_argument("--float32", action="store_true")
     kinds.add_argument("--nist", type=pathlib.Path, metavar="FOLDER", help="holds NIST's files")
     options = parser.parse_args()
     harness.configure()
     if options.nist:
-        suite, names = "ablation-nist", nist_problems.found_in(options.nist)
+        suite, found = "ablation-nist", nist_problems.found_in(options.nist)
+        names = [name + form for form in ("", SQUARES) for name in found]
         make_trial = functools.partial(_to_six_digits, options.nist)
     else:
         suite = "ablation-float32" if options.float32 else "ablation"
-        sample = list(cutest_problems.collection("unconstrained"))[::5]
-        names = [*sample, *BANDED, *NEAR_ROUNDING, *OTHERS]
+        sample = list(cutest_problems.collection("unconstrained"))[::12]
+        names = [*sample, *PICKED, *OTHERS]
         make_trial = functools.partial(_to_tolerance, options.float32)
     results = harness.run(suite, options, dict.fromkeys(names), _measurer(make_trial))
     runs = {
-        device: {(name, k): run for name, row in rows.items() for k, run in enumerate(row["runs"])}
-        for device, rows in results.items()
+        safeguard: {
+            (name, k): run for name, row in rows.items() for k, run in enumerate(row["runs"])
+        }
+        for safeguard, rows in results.items()
     }
     base, table = next(iter(runs.values())), []
-    for device, own in runs.items():
-        # Most devices leave most runs as they were, and would vanish in a mean over all.
+    for safeguard, own in runs.items():
+        # Most safeguards leave most runs as they were, and would vanish in a mean over all.
         changed = {k: run for k, run in base.items() if run["nhev"] != own[k]["nhev"]}
         costs = [harness.speedup(changed, own, key) for key in ("nfev", "nhev", "seconds")]
         solved = f"{sum(run['solved'] for run in own.values())} of {len(own)}"
-        table.append([device, solved, costs[0][1], *(cost for cost, _ in costs)])
+        table.append([safeguard, solved, costs[0][1], *(cost for cost, _ in costs)])
     harness.table(["without", "solved", "changed", "evaluations", "products", "time"], table)
 
 

@@ -1,37 +1,43 @@
-"""Batches of small problems, beside vmapped peers, to ||g|| <= 1e-6 in float64."""
+"""Batches of small problems to ||g|| <= 1e-6, beside peers in each of their forms.
+
+It uses the cores that the process may: run it under `taskset -c 0` for one.
+"""
 
 import functools
+import resource
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.optimize
 import numpy as np
+from jax import lax
 
 import jaxtr
 from benchmarks import harness, solvers
 from benchmarks.harness import Case
 from benchmarks.judge import GTOL
 from benchmarks.losses import rosenbrock
+from jaxtr.running.workers import count_workers
 
-# A vmapped peer waits for its slowest member, so one that cannot converge must be cut off. Each
-# peer runs at every cap, and is credited with the fastest run that solves 99% of its best count.
-CAPS = (25, 50, 100, 200, 400, 800, 3200)
+# A member that cannot converge would hold up the rest. So every solver runs at rising caps on its
+# iterations, and is credited with the first at which it solves enough.
+CAPS, ENOUGH = (25, 50, 100, 200, 400, 800, 3200), 0.99
 
 
 def valley(n: int, size: int = 4096) -> Case:
     return Case(rosenbrock, jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (size, n))))
 
 
+def misfit(p, y):
+    t = np.linspace(0, 4, 64)
+    return p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t) + p[3] - y
+
+
 def curve_fits(size: int = 2048) -> Case:
-    rng, t = np.random.default_rng(0), np.linspace(0, 4, 64)
-
-    def model(p):
-        return p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t) + p[3]
-
+    rng = np.random.default_rng(0)
     truth = rng.uniform([1, 0.2, 2, -0.5], [3, 1, 4, 0.5], (size, 4))
-    data = jax.vmap(model)(truth) + 0.05 * rng.normal(size=(size, 64))
+    data = jax.vmap(misfit, (0, None))(truth, 0) + 0.05 * rng.normal(size=(size, 64))
     starts = jnp.tile(jnp.array([2.0, 0.5, 3.0, 0.0]), (size, 1))
-    return Case(lambda p, y: jnp.sum((model(p) - y) ** 2) / 2, starts, (data,))
+    return Case(lambda p, y: jnp.sum(misfit(p, y) ** 2) / 2, starts, (data,))
 
 
 def stragglers(size: int = 4096) -> Case:
@@ -49,108 +55,142 @@ WORKLOADS = {
     "Rosenbrock, n = 10": functools.partial(valley, 10),
     "curve fits": curve_fits,
     "a few slow members": stragglers,
-    "ten times the batch": functools.partial(valley, 10, 40960),
 }
-
-
-def batched(case: Case, mesh=None):
-    def solve(x0, args, _):
-        return jaxtr.minimize_batch(case.fun, x0, args, in_axes=0, gtol=GTOL, mesh=mesh).x
-
-    return solve
-
-
-def mapped(make):
-    def build(case: Case):
-        solve = make(case, GTOL)
-        return jax.vmap(lambda *inputs: solve(*inputs)[0], (0, 0, None))
-
-    return build
 
 
 def _minimize(case: Case, gtol):
-    return lambda x0, args, _: [jaxtr.minimize(case.fun, x0, args, gtol=gtol).x]
+    return lambda x0, args, cap: [jaxtr.minimize(case.fun, x0, args, gtol=gtol, maxiter=cap).x]
 
 
-def _jax_bfgs(case: Case, gtol):
+def _levenberg_marquardt(case: Case, gtol):
+    """It has no test on the gradient, so its own tolerance tightens as the cap rises."""
+    import optimistix
+
     def solve(x0, args, cap):
-        options = {"gtol": gtol, "norm": 2, "maxiter": cap, "line_search_maxiter": 30}
-        return [jax.scipy.optimize.minimize(case.fun, x0, args, method="BFGS", options=options).x]
+        tolerance = (1e-3 * (CAPS[0] / cap) ** 4).astype(x0.dtype)
+        solver = optimistix.LevenbergMarquardt(rtol=tolerance, atol=tolerance)
+        return [optimistix.least_squares(misfit, solver, x0, args[0], throw=False).value]
 
     return solve
 
 
-OURS = {"minimize_batch": batched, "vmap(minimize)": mapped(_minimize)}
-PEERS = {
-    "optax.lbfgs": mapped(solvers.JITTED["optax.lbfgs"]),
-    "optimistix.BFGS": mapped(functools.partial(solvers.optimistix_solver, "BFGS")),
-    "jax.scipy BFGS": mapped(_jax_bfgs),
+SINGLE = {
+    "minimize": _minimize,
+    "optax.lbfgs": solvers.JITTED["optax.lbfgs"],
+    "Optimistix BFGS": functools.partial(solvers.optimistix_solver, "BFGS"),
+    "Optimistix LM": _levenberg_marquardt,
 }
+FORMS = {"vmap": 0, "lax.map": None, "batches of 8": 8, "batches of 128": 128}
+# Under vmap the members of `minimize` take turns, so batches of them are no other form.
+OURS = ["minimize_batch", "minimize, vmap", "minimize, lax.map"]
+PEERS = [f"{solver}, {form}" for solver in list(SINGLE)[1:] for form in FORMS]
 
 
-def attempts(solve, case: Case, caps) -> dict:
-    solve, runs = jax.jit(solve), []
+def build(name: str, case: Case, gtol: float):
+    """(starts, args, cap) -> the points."""
+    if name == "minimize_batch":
+        return lambda x0, args, cap: (
+            jaxtr.minimize_batch(case.fun, x0, args, 0, gtol=gtol, maxiter=cap).x
+        )
+    solver, form = name.split(", ")
+    solve = SINGLE[solver](case, gtol)
+
+    def each(x0, args, cap):
+        if form == "vmap":
+            return jax.vmap(lambda *member: solve(*member, cap)[0])(x0, args)
+        return lax.map(lambda member: solve(*member, cap)[0], (x0, args), batch_size=FORMS[form])
+
+    return jax.jit(each)
+
+
+def attempts(solve, case: Case, gtol: float) -> dict:
     gradients = jax.jit(jax.vmap(jax.grad(case.fun)))
-    jax.block_until_ready(solve(case.x0, case.args, 0))
-    for cap in caps:
+    first_call = harness.timed(lambda: solve(case.x0, case.args, CAPS[0]))[1]
+    for cap in CAPS:
         call = functools.partial(solve, case.x0, case.args, cap)
         x, seconds = harness.timed(call)
-        solved = int(np.sum(np.linalg.norm(gradients(np.asarray(x), *case.args), axis=1) <= GTOL))
-        runs.append(
-            {"members": solved, "of": len(x), "seconds": harness.best_time(call, seconds, 1)}
-        )
-        if solved == len(x) or seconds > 5:
+        share = float(np.mean(np.linalg.norm(gradients(x, *case.args), axis=1) <= gtol))
+        if share >= ENOUGH or seconds > 1.5:
             break
-    most = max(run["members"] for run in runs)
-    enough = most if most == len(case.x0) else 0.99 * most
-    return min((run for run in runs if run["members"] >= enough), key=lambda run: run["seconds"])
+    if share >= ENOUGH:
+        seconds = harness.best_time(call, seconds, 0.5)
+    return {"solved": share >= ENOUGH, "share": share, "seconds": seconds, "first": first_call}
 
 
-def devices(options) -> None:
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 2)
+def bare_derivatives(case: Case, gtol: float) -> dict:
+    """As many gradients and Hessians as jaxtr takes, in vectorised blocks, and nothing else."""
+    runs = jaxtr.minimize_batch(case.fun, case.x0, case.args, 0, gtol=gtol)
 
-    def measure(name, solver):
-        case, count = WORKLOADS[name](), int(solver[0])
-        mesh = jax.make_mesh((count,), ("batch",), devices=jax.devices()[:count])
-        return attempts(batched(case, mesh), case, [0])
+    def seconds(derivative):
+        each = jax.jit(
+            lambda *given: lax.map(lambda m: derivative(m[0], *m[1]), given, batch_size=128)
+        )
+        jax.block_until_ready(each(case.x0, case.args))
+        return harness.best_time(lambda: each(case.x0, case.args))
 
-    options.solvers = ["1 device", "2 devices"]
-    one, two = harness.run("devices", options, WORKLOADS, measure).values()
-    harness.table(
-        ["workload", "gain from two devices"],
-        [[n, one[n]["seconds"] / two[n]["seconds"]] for n in one],
-    )
+    hessians = float(np.median(runs.nhev)) / case.x0.shape[1]
+    gradients = float(np.median(runs.nfev))
+    total = gradients * seconds(jax.grad(case.fun)) + hessians * seconds(jax.hessian(case.fun))
+    return {"solved": True, "seconds": total}
+
+
+def growth(members: int) -> list:
+    """The time and the peak memory for each member, beyond those of a small batch."""
+    harness.configure()
+    case = valley(2, members)
+    jaxtr.minimize_batch(case.fun, case.x0[:100], gtol=GTOL)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    jaxtr.minimize_batch(case.fun, case.x0, maxiter=0)
+    seconds = harness.timed(lambda: jaxtr.minimize_batch(case.fun, case.x0, gtol=GTOL))[1]
+    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return [members, 1e6 * seconds / members, resident / 1024]  # Linux counts in KiB
+
+
+def scaling() -> None:
+    harness.configure()
+    table = []
+    for name, make in WORKLOADS.items():
+        case, times = make(size=2**15), {1: [], None: []}
+        for workers in (1, *times, *times):  # the first call compiles
+            call = functools.partial(jaxtr.minimize_batch, *case[:3], 0, gtol=GTOL, workers=workers)
+            times[workers].append(harness.timed(call)[1])
+        table.append([name, min(times[1]) / min(times[None])])
+    harness.table(["32,768 members", "all cores over one"], table)
+    sizes = [harness.in_fresh_process(growth, members) for members in (10**5, 10**6)]
+    harness.table(["members", "microseconds each", "growth of peak memory, MiB"], sizes)
 
 
 def main() -> None:
-    parser = harness.parser(__doc__, [*OURS, *PEERS])
-    parser.add_argument("--devices", action="store_true", help="compare two CPU devices with one")
+    parser = harness.parser(__doc__, [*OURS, *PEERS, "bare derivatives"])
+    parser.add_argument("--float32", action="store_true", help="solve to 1e-3")
+    parser.add_argument("--scaling", action="store_true", help="vary the workers and the members")
     options = parser.parse_args()
-    if options.devices:
-        return devices(options)
-    harness.configure()
+    if options.scaling:
+        return scaling()
+    harness.configure(options.float32)
+    gtol = 1e-3 if options.float32 else GTOL
 
     def measure(name, solver):
-        if name == "ten times the batch" and solver in PEERS:
-            return {}
+        if "LM" in solver and name != "curve fits":
+            return {"solved": False}
         case = WORKLOADS[name]()
-        return attempts((OURS | PEERS)[solver](case), case, CAPS if solver in PEERS else [0])
+        if solver == "bare derivatives":
+            return bare_derivatives(case, gtol)
+        return attempts(build(solver, case, gtol), case, gtol)
 
-    results, table, leads = harness.run("batch", options, WORKLOADS, measure), [], []
-    for name in next(iter(results.values())):
-        rows = {solver: own[name] for solver, own in results.items()}
-        cells = [
-            f"{1e3 * r['seconds']:.0f} ms ({r['members']})" if "of" in r else ""
-            for r in rows.values()
-        ]
-        rivals = [row["seconds"] for solver, row in rows.items() if solver in PEERS and "of" in row]
-        if rivals and "minimize_batch" in rows:
-            leads.append(min(rivals) / rows["minimize_batch"]["seconds"])
-            cells.append(leads[-1])
-        table.append([name, *cells])
-    harness.table(["workload: time (members solved)", *results, "over the fastest peer"], table)
-    print(f"\nGeometric mean over the fastest peer: {harness.geometric_mean(leads):.3g}")
+    suite = f"batch-float{32 if options.float32 else 64}-{count_workers(None)}-cores"
+    results = harness.run(suite, options, WORKLOADS, measure)
+    names = list(next(iter(results.values())))
+    times = {
+        solver: [1e3 * own[name]["seconds"] if own[name]["solved"] else np.inf for name in names]
+        for solver, own in results.items()
+    }
+    table = [[solver, *(t if t < np.inf else "–" for t in row)] for solver, row in times.items()]
+    if "minimize_batch" in times and (peers := [times[s] for s in PEERS if s in times]):
+        leads = (np.min(peers, axis=0) / times["minimize_batch"]).tolist()
+        mean = harness.geometric_mean(lead for lead in leads if lead < np.inf)
+        table.append([f"speed over the fastest peer (mean {mean:.2g})", *leads])
+    harness.table(["milliseconds", *names], table)
 
 
 if __name__ == "__main__":

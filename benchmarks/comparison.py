@@ -14,7 +14,7 @@ def run(
     options,
     names: Iterable[str],
     load: Callable[[str], Case],
-    allowance: float = harness.ALLOWANCE,
+    measure: Callable[[str, Case], dict] = solvers.measure,
 ) -> dict:
     @functools.lru_cache(maxsize=1)
     def case(name: str) -> Case:
@@ -23,9 +23,7 @@ def run(
 
     # The first compilation in a process pays for imports, which no solver should be charged.
     solvers.measure("jaxtr", Case(lambda x: (x**2).sum(), jax.numpy.ones(2)))
-    return harness.run(
-        suite, options, names, lambda name, solver: solvers.measure(solver, case(name), allowance)
-    )
+    return harness.run(suite, options, names, lambda name, solver: measure(solver, case(name)))
 
 
 def report(suite: str, options, results: dict) -> None:

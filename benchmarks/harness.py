@@ -1,7 +1,9 @@
 """What the benchmarks share: the command line, resumable runs, timing and tables."""
 
 import argparse
+import concurrent.futures
 import json
+import multiprocessing
 import pathlib
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -20,10 +22,12 @@ class Case(NamedTuple):
     x0: Any
     args: tuple = ()
     bounds: Any = None
+    constraint: Callable | None = None  # 0 <= constraint(x) <= upper
+    upper: Any = None
 
 
-def configure() -> None:
-    jax.config.update("jax_enable_x64", True)
+def configure(float32: bool = False) -> None:
+    jax.config.update("jax_enable_x64", not float32)
     # Handing each call to another thread takes longer than a small solve, and most harms SciPy.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
 
@@ -77,6 +81,18 @@ def best_time(call: Callable[[], Any], first: float = 0.0, allowance: float = AL
         seconds = timed(call)[1]
         least, spent = min(least, seconds), spent + seconds
     return least
+
+
+def in_fresh_process(function: Callable, *arguments: Any) -> Any:
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def moved(x0: Any, times: int) -> list:
+    """Starts with each entry moved at random by up to 5%."""
+    moves = np.random.default_rng(0).uniform(0.95, 1.05, (times, len(x0)))
+    return [jax.numpy.asarray(np.asarray(x0) * move, x0.dtype) for move in moves]
 
 
 def geometric_mean(values: Iterable[float]) -> float:

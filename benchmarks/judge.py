@@ -18,6 +18,13 @@ def derivatives(fun):
     return jax.jit(jax.value_and_grad(fun)), jax.jit(hessp)
 
 
+def tolerance(case: Case, float32: bool) -> float:
+    """In float32, rounding keeps most gradients above GTOL."""
+    if not float32:
+        return GTOL
+    return 1e-3 * float(np.linalg.norm(derivatives(case.fun)[0](case.x0, *case.args)[1]))
+
+
 def projected_norm(case: Case, x, gradient) -> float:
     x, gradient = np.asarray(x, float), np.asarray(gradient, float)
     if case.bounds is not None:

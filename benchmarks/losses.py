@@ -6,6 +6,7 @@ import numpy as np
 import optax
 from sklearn import datasets
 
+from benchmarks import clients
 from benchmarks.harness import Case
 
 RIDGE = 1e-3
@@ -84,4 +85,7 @@ LOSSES = {
     "denoising": _denoising,
     "Lennard-Jones": _cluster,
     "Rosenbrock": lambda: Case(rosenbrock, jnp.array([-1.2, 1.0])),
+    "NumPyro": clients.hierarchical,
+    "Gaussian process": clients.gaussian_process,
+    "Diffrax": clients.predator_prey,
 }

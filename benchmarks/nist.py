@@ -15,7 +15,7 @@ MOVED_STARTS = 10
 
 
 def main() -> None:
-    parser = harness.parser(__doc__, ["plain", "sum_of_squares", "MINPACK"])
+    parser = harness.parser(__doc__, ["plain", "curve_fit", "MINPACK"])
     parser.add_argument("folder", type=pathlib.Path, help="holds NIST's files, such as Misra1a.dat")
     options = parser.parse_args()
     harness.configure()
@@ -29,7 +29,7 @@ def main() -> None:
 
         objectives = {
             "plain": lambda b: jnp.sum(residuals(b) ** 2),
-            "sum_of_squares": jaxtr.sum_of_squares(residuals),
+            "curve_fit": lambda x, *b: nist_problems.MODELS[name](b, *x),
             "MINPACK": (jax.jit(residuals), jax.jit(jax.jacfwd(residuals))),
         }
         return regression, objectives
@@ -39,8 +39,10 @@ def main() -> None:
         fun, start = objectives[solver], regression.starts[int(run[-1]) - 1]
 
         def fit(x0):
-            if solver != "MINPACK":
+            if solver == "plain":
                 return np.asarray(jaxtr.minimize(fun, x0).x)
+            if solver == "curve_fit":
+                return jaxtr.curve_fit(fun, regression.predictors, regression.y, x0).x
             tight = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
             return scipy.optimize.least_squares(
                 fun[0], x0, fun[1], method="lm", x_scale="jac", max_nfev=10**5, **tight
@@ -50,8 +52,10 @@ def main() -> None:
         moves = np.random.default_rng(0).uniform(0.95, 1.05, (MOVED_STARTS, len(start)))
         moved = sum(regression.digits(fit(start * move)) >= 6 for move in moves)
         row = {"digits": regression.digits(x), "moved": moved}
-        if solver == "sum_of_squares":
-            errors = np.asarray(jaxtr.covariance(fun, x).standard_errors)
+        if solver == "curve_fit":
+            errors = jaxtr.curve_fit(
+                fun, regression.predictors, regression.y, start
+            ).standard_errors
             order = regression.in_certified_order(x)
             row["error digits"] = nist_problems.digits(errors[order], regression.deviations)
         return row
@@ -72,10 +76,10 @@ def main() -> None:
         for solver, rows in results.items()
     ]
     harness.table(["objective", "six digits", "short", "from starts moved by 5%"], table)
-    if "sum_of_squares" in results:
+    if "curve_fit" in results:
         harness.table(
             ["standard errors to four digits", "short"],
-            [summary(results["sum_of_squares"], "error digits", 4)],
+            [summary(results["curve_fit"], "error digits", 4)],
         )
 
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from benchmarks import comparison, harness
+from benchmarks import comparison, harness, judge, solvers
 from benchmarks.losses import LOSSES
 
 OTHERS = ["trust_region", "optax.lbfgs", "Optimistix", "trust-ncg", "L-BFGS-B"]
-ALLOWANCE = 2.0  # with so few problems, noise in one time would not average out
+ALLOWANCE = 1.0  # with so few problems, noise in one time would not average out
 
 
 def bare_seconds(case: harness.Case, row: dict) -> float:
@@ -30,9 +30,17 @@ def bare_seconds(case: harness.Case, row: dict) -> float:
 
 
 def main() -> None:
-    options = harness.parser(__doc__, ["jaxtr", *OTHERS]).parse_args()
-    harness.configure()
-    results = comparison.run("real", options, LOSSES, lambda name: LOSSES[name](), ALLOWANCE)
+    parser = harness.parser(__doc__, ["jaxtr", *OTHERS])
+    parser.add_argument("--float32", action="store_true", help="to 1e-3 of the first gradient")
+    options = parser.parse_args()
+    harness.configure(options.float32)
+    suite = "real-float32" if options.float32 else "real"
+
+    def measure(solver: str, case: harness.Case) -> dict:
+        gtol = judge.tolerance(case, options.float32)
+        return solvers.measure(solver, case, ALLOWANCE, gtol)
+
+    results = comparison.run(suite, options, LOSSES, lambda name: LOSSES[name](), measure)
     names = list(next(iter(results.values())))
 
     def cell(row):
@@ -41,7 +49,7 @@ def main() -> None:
     harness.table(
         ["loss", *results], [[n, *(cell(own[n]) for own in results.values())] for n in names]
     )
-    comparison.report("real", options, results)
+    comparison.report(suite, options, results)
     if ours := results.get("jaxtr"):
         digits = [name for name in ("softmax", "tanh network") if name in ours]
         ratios = [[n, ours[n]["seconds"] / bare_seconds(LOSSES[n](), ours[n])] for n in digits]

@@ -10,7 +10,7 @@ from jax import lax
 
 import jaxtr
 from benchmarks import host_solvers
-from benchmarks.harness import ALLOWANCE, Case, best_time, timed
+from benchmarks.harness import ALLOWANCE, Case, best_time, moved, timed
 from benchmarks.judge import GTOL, ITERATIONS, SECONDS, judged
 
 TALLY = ("cut short", "nit", "nfev", "nhev", "status", "values", "gradients")
@@ -98,7 +98,7 @@ def _best_of_optimistix(case: Case, gtol):
 
 JITTED = {
     "jaxtr": jaxtr_solver,
-    "trust_region": functools.partial(optax_loop, jaxtr.trust_region(gtol=GTOL)),
+    "trust_region": lambda case, gtol: optax_loop(jaxtr.trust_region(gtol=gtol), case, gtol),
     "optax.lbfgs": functools.partial(optax_loop, optax.lbfgs()),
     "Optimistix": _best_of_optimistix,
 }
@@ -124,11 +124,19 @@ def run_jitted(solve, case: Case, allowance: float = ALLOWANCE, gtol: float = GT
     return judged(case, x, seconds, gtol, first_call=first_call, **counts)
 
 
-def measure(solver: str, case: Case, allowance: float = ALLOWANCE) -> dict:
+def measure(
+    solver: str, case: Case, allowance: float = ALLOWANCE, gtol: float = GTOL, move: bool = False
+) -> dict:
+    """With `move`, a jitted solver also runs from a moved start, which costs no compilation."""
     if solver in JITTED:
-        row = run_jitted(jax.jit(JITTED[solver](case, GTOL)), case, allowance)
+        solve = jax.jit(JITTED[solver](case, gtol))
+        row = run_jitted(solve, case, allowance, gtol)
+        if move:
+            row["moved"] = run_jitted(
+                solve, case._replace(x0=moved(case.x0, 1)[0]), allowance, gtol
+            )
     elif solver == "GALAHAD":
-        row = host_solvers.run_galahad(case, allowance)
+        row = host_solvers.run_galahad(case, allowance, gtol)
     else:
-        row = host_solvers.run_scipy(solver, case, allowance)
+        row = host_solvers.run_scipy(solver, case, allowance, gtol)
     return {"n": case.x0.size, **row}

@@ -2,9 +2,10 @@
 
 import json
 
+import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import harness, solvers
+from benchmarks import harness, optimality, solvers
 from tests.problems import START, rosenbrock
 
 
@@ -23,3 +24,14 @@ def test_a_run_resumes_past_a_half_written_line(tmp_path):
     (tmp_path / "suite.jsonl").write_text(f'{done}\n{{"problem": "q", "runs": [{{}}')
     rows = harness.run("suite", options, "pq", lambda *_: {"origin": "measured"})["a"]
     assert [row["origin"] for row in rows.values()] == ["saved", "measured"]
+
+
+def test_a_constrained_answer_needs_multipliers_of_the_right_sign():
+    # x + y on the unit disc is stationary along the circle at both ends of the diagonal.
+    case = harness.Case(jnp.sum, START, constraint=lambda x: 1 - x[None] @ x, upper=np.r_[np.inf])
+    least, most, outside = (
+        optimality.measured(case, np.full(2, c * 0.5**0.5), 0.0) for c in (-1, 1, -1.001)
+    )
+    assert optimality.is_solved(least, -np.inf)
+    assert not optimality.is_solved(most, least["fun"])
+    assert not optimality.is_solved(outside, least["fun"])
