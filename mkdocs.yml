@@ -26,6 +26,7 @@ nav:
       - derivatives.md
       - implicit.md
       - bounds.md
+      - constraints.md
       - fitting.md
       - batches.md
       - devices.md

@@ -1,19 +1,21 @@
-"""A Michaelis-Menten fit with standard errors, and what happens when the data cannot give them."""
+"""A Michaelis-Menten fit with error bars, and what happens when the data cannot give them."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 import jaxtr
 
-substrate = jnp.geomspace(0.02, 2, 12)
-rates = 210 * substrate / (0.07 + substrate) + 5 * jax.random.normal(jax.random.key(0), (12,))
 
-fun = jaxtr.sum_of_squares(lambda p, s, v: p["top"] * s / (p["half"] + s) - v)
-fit = jaxtr.minimize(fun, {"top": 100, "half": 1}, (substrate, rates))
-errors = jaxtr.covariance(fun, fit.x, (substrate, rates))
-for name, value in fit.x.items():
-    print(f"{name} = {value:.4g} ± {errors.standard_errors[name]:.2g}")
+def rate(substrate, top, half):
+    return top * substrate / (half + substrate)
+
+
+substrate = np.geomspace(0.02, 2, 12)
+rates = rate(substrate, 210, 0.07) + 5 * np.random.default_rng(0).normal(size=12)
+
+fit = jaxtr.curve_fit(rate, substrate, rates, p0={"top": 100, "half": 1})
+print(fit)
+lower, upper = fit.intervals(0.95)
+print(f"top = {fit.x['top']:.0f}, and lies in [{lower['top']:.0f}, {upper['top']:.0f}] at 95%")
 
 # At a single concentration, the two parameters cannot be told apart.
-repeats = (jnp.ones(12), rates)
-print(jaxtr.covariance(fun, jaxtr.minimize(fun, fit.x, repeats).x, repeats).message)
+print(jaxtr.curve_fit(rate, np.ones(12), rates, p0=fit.x).message)

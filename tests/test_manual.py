@@ -36,7 +36,8 @@ def test_page(page, tmp_path):
 
 def test_docstrings():
     public = [getattr(jaxtr, name) for name in jaxtr.__all__ if name != "plot"]
-    assert all(">>>" in item.__doc__ for item in [*public, jaxtr.plot.history, jaxtr.plot.path])
+    drawings = [getattr(jaxtr.plot, name) for name in jaxtr.plot.__all__]
+    assert all(">>>" in item.__doc__ for item in [*public, *drawings])
     run("-m", "pytest", "--doctest-modules", "jaxtr", cwd=ROOT)
 
 
@@ -47,6 +48,7 @@ EXPECTED = {
     "error_bars": r"top = 2[01]\d.*singular",
     "lennard_jones": r"1000 CONVERGED.*lowest is -44\.32680",
     "ode_fit": r"Converged.*x: \[1\.0\d+ +0\.5\d+ +0\.[34]\d+ +0\.[78]",
+    "optimal_control": r"(CONVERGED[^\n]*gain \[[-. \d]+\].*){3}INFEASIBLE",
     "paths": r"steihaug: \d+ iterations",
     "pinn": r"sum_of_squares: loss \S+, largest error \S+e-0[4-9]",
     "pixel_fits": r"4096 CONVERGED.*9[2-6]% of lifetimes",
