@@ -164,6 +164,24 @@ def test_answers_and_statuses_in_any_units(dtype):
         check(dtype)
 
 
+@pytest.mark.thorough
+def test_a_plateau_matters_only_in_a_constraint_that_is_active(dtype):
+    def pair(x):
+        return jnp.stack([x[0] - 2 * jnp.tanh(x[1]), jnp.exp(x[2])])
+
+    def solve(start):
+        constraint = Constraint(pair, np.array([0, -inf]), np.array([inf, 10]))
+        return jaxtr.minimize(lambda x: x[0] ** 2, np.array(start), constraints=constraint)
+
+    stranded = solve([0.0, 30, -400])
+    assert (stranded.status, stranded.reason) == (Status.STALLED, Reason.PLATEAU)
+    assert "responds to x[1]." in stranded.message
+    for start in ([0.0, 3, -400], [5.0, -30, 3]):
+        result = solve(start)
+        assert result.success
+        assert_allclose(result.fun, 0, atol=1e-8)
+
+
 def hs71(x):
     return x[0] * x[3] * jnp.sum(x[:3]) + x[2]
 

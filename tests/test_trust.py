@@ -161,6 +161,64 @@ def test_a_flat_minimum_is_a_success_and_a_plateau_is_not(n):
     assert "responds to x['rate']." in result.message
 
 
+WELLS = {
+    "Gaussian": (lambda y: -jnp.exp(-(y**2)), np.linspace(1, 30, 30)),
+    "Lorentzian": (lambda y: -1 / (1 + y**2) ** 4, np.logspace(0, 8, 30)),
+    "Lennard-Jones": (lambda y: (1 / y) ** 12 - 2 * (1 / y) ** 6, np.logspace(0.1, 8, 30)),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", WELLS)
+def test_the_far_tail_of_a_well_is_no_minimum(name, dtype):
+    well, starts = WELLS[name]
+
+    def fun(x):  # zero on the tail, so that its own rounding says nothing
+        return (x[0] - 1) ** 2 + well(x[1])
+
+    results = [jaxtr.minimize(fun, np.array([0, start])) for start in starts]
+    assert (results[0].success, results[-1].success) == (True, False)
+    for result in results:
+        if result.success:
+            assert_allclose(result.fun, -1, rtol=1e-5)
+        else:
+            assert result.reason == Reason.PLATEAU
+            assert "responds to x[1]." in result.message
+
+
+def test_a_pole_and_a_kink_are_no_plateaus_and_a_quartic_is_a_minimum(dtype):
+    shapes = [lambda y: jnp.log(y**2), lambda y: -1 / (y - 0.1) ** 2, jnp.abs, lambda y: y**4]
+
+    def fun(x, which):
+        return (x[0] - 1) ** 2 + 1 + jax.lax.switch(which, shapes, x[1])
+
+    for start in np.geomspace(0.2, 3, 25):
+        log, inverse, kink, quartic = (
+            jaxtr.minimize(fun, np.array([0.3, start]), np.array(which)) for which in range(4)
+        )
+        assert not log.success
+        assert not inverse.success
+        assert kink.reason in (Reason.NO_DESCENT, Reason.NONE)
+        assert quartic.success
+        assert_allclose(quartic.x, [1, 0], atol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("n", [2, 50])
+def test_a_variance_that_collapses_onto_one_datum_is_no_success(n, dtype):
+    data = np.array([0, 1.3, 2, -1, 3])
+
+    def mixture(x):
+        narrow = jnp.exp(-((data / x[0]) ** 2) / 2) / jnp.abs(x[0])
+        wide = jnp.exp(-((data - x[1]) ** 2) / 8) / 2
+        return -jnp.sum(jnp.log(narrow + wide)) + jnp.sum(x[2:] ** 2)
+
+    collapsed, sound = (jaxtr.minimize(mixture, np.array([s] + [0.3] * (n - 1))) for s in (0.2, 2))
+    assert abs(collapsed.x[0]) < 1e-9
+    assert not collapsed.success
+    assert sound.success
+
+
 @both_forms
 def test_a_start_on_a_plateau_is_told_from_an_unused_parameter(form, float32):
     fun, t = objective(form, lambda xp, p, t: bell(xp, p, t) + p[3]), np.linspace(400, 600, 60)

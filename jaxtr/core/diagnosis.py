@@ -1,11 +1,14 @@
 """Why a point at which progress has ended may still be no minimum."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import box, cg
-from jaxtr.core.arrays import length, some
-from jaxtr.core.problem import Problem
+from jaxtr.core.arrays import divide, dot, eps_of, largest, length, some
+from jaxtr.core.problem import Constraints, Point, Problem
+from jaxtr.core.progress import FAR
 from jaxtr.core.rounding import value_error
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import Reason, first_of
@@ -15,25 +18,49 @@ BLURRED = 0.1  # rounding's share of the softest curvature, or of f, beyond whic
 LONG_SLIDE = 6  # steps outward; a solve that converges takes fewer
 
 
-def _on_plateau(problem: Problem, state: Iterate) -> Array:
+def _saturating(problem: Problem, point: Point) -> Iterator[tuple[Problem | Constraints, Array]]:
+    """The functions whose slope can underflow, and the variables for which that matters."""
+    if problem.saturates:
+        yield problem, jnp.asarray(True)
+    constraints = problem.constraints
+    if constraints is not None and constraints.saturates:
+        assert point.standing is not None
+        # A constraint that does not hold x back can hide no way down.
+        yield constraints, constraints.used_by(point.x, point.standing.multipliers != 0)
+
+
+def _on_plateau(problem: Problem, state: Iterate, stationary: Array) -> Array:
     """The variables that f uses, but that have lost their pull on it without settling."""
     point, reach, steepest = state.point, state.progress.reach, state.progress.steepest
-    scaling, eps, rounding = state.scaling, problem.eps, value_error(problem, state.point.fun)
+    scaling, eps = state.scaling, problem.eps
+    # Where f is near zero, what hides a variable is the rounding of the others.
+    rounding = value_error(problem, point.fun) + (eps ** (2 / 3) * state.step.magnitude) ** 2
     curvature = scaling.sensitivity**2
     idle = curvature * reach**2 <= 100 * rounding
     idle |= curvature < jnp.finfo(point.x.dtype).tiny / eps**2
-    faded, underflows = curvature * reach < eps**0.5 * steepest, jnp.asarray(problem.saturates)
-    collapsed = jnp.asarray(False)
-    if problem.saturation is not None:
-        underflows, widespread = problem.saturation(point.x)
-        faded |= underflows & (steepest * reach <= rounding)  # it started there
+    never_felt = steepest * reach <= rounding
+    # The far tail of any well curves downward. Near a minimum as flat as x⁴, f curves upward.
+    indefinite = scaling.current & ~scaling.definite & ~scaling.singular & (scaling.condition > 0)
+    kinked = ~stationary & ~never_felt & (jnp.abs(point.gradient) > steepest / 2)
+    faded = ((curvature * reach < eps**0.5 * steepest) & ~kinked) | (never_felt & indefinite)
+    underflows = collapsed = jnp.asarray(False)
+    for source, matters in _saturating(problem, point):
+        if source.saturation is None:
+            underflows |= matters
+            continue
+        fed_by, widespread = source.saturation(point.x)
+        fed_by &= matters
+        underflows |= fed_by
+        faded |= fed_by & never_felt
         # A peak that has shrunk onto one datum makes H singular, though no one variable is idle.
         misfit = jnp.abs(point.fun) > (100 * eps * state.step.magnitude) ** 2
         involved = scaling.scale * scaling.sensitivity > eps**-0.5
-        collapsed = widespread & misfit & involved & underflows
+        collapsed |= widespread & misfit & involved & fed_by
     # Exact zeros are a true flat minimum, as of max(0, x)², unless underflow can have made them.
     flat = (curvature == 0) & (point.gradient == 0)
-    unsettled = jnp.where(flat, underflows, jnp.abs(point.gradient) > 1e-4 * curvature * reach)
+    # Where the curvature keeps falling, as that of x⁴ does, the sensitivity lags behind the metric.
+    firmness = jnp.maximum(curvature, jnp.where(scaling.definite, divide(1, scaling.scale) ** 2, 0))
+    unsettled = jnp.where(flat, underflows, jnp.abs(point.gradient) > 1e-4 * firmness * reach)
     lost = ((faded & idle & unsettled) | collapsed) & ~state.is_unscaled
     return lost if problem.box is None else lost & box.interior(problem.box, point.x)
 
@@ -60,12 +87,30 @@ def _out_of_digits(problem: Problem, state: Iterate, sliding: Array) -> Array:
     return ~determined & (adrift | no_gap | (eps * condition > BLURRED))
 
 
+def _in_a_pole(state: Iterate) -> Array:
+    """f curves downward and is steeper than ever, as where a variance collapses onto one datum.
+
+    Curvature so large makes any gradient look like rounding, and the probe's step is far too long.
+    """
+    point, seen = state.point, state.progress
+    least = jnp.maximum(FAR * seen.first_norm, largest(seen.steepest) / 100)
+    steep = state.gradient_norm > least
+    # In a cusp at zero, as of the root of |x|, the rest of the way gains nothing.
+    left = dot(jnp.abs(point.gradient), jnp.abs(point.x))
+    deep = left > 10 * eps_of(point.x) * seen.first_norm * largest(seen.reach)
+    # Products that overflow are dropped, and leave the steepest variable with no curvature at all.
+    overflowed = some((state.scaling.sensitivity == 0) & (jnp.abs(point.gradient) > least))
+    return (state.step.escape | overflowed) & steep & deep
+
+
 def after_probe(state: Iterate) -> Array:
-    """Without a formed H, only the probe can show that the digits have run out."""
+    """The reason, with what only the probe can show."""
     scaling = state.scaling
-    lost = scaling.cancels & scaling.singular & (scaling.condition == 0)
-    return jnp.where(
-        lost & (state.reason == Reason.NONE.value), Reason.PRECISION.value, state.reason
+    lost = scaling.cancels & scaling.singular & (scaling.condition == 0)  # without a formed H
+    return first_of(
+        (_in_a_pole(state), Reason.NO_DESCENT),
+        (lost & (state.reason == Reason.NONE.value), Reason.PRECISION),
+        otherwise=state.reason,
     )
 
 
@@ -74,7 +119,7 @@ def diagnose(problem: Problem, state: Iterate, stationary: Array) -> tuple[Array
 
     Returns the reason, and the variables that lie on a plateau.
     """
-    plateau = _on_plateau(problem, state)
+    plateau = _on_plateau(problem, state, stationary)
     sliding = state.scaling.cancels & (state.progress.outward >= LONG_SLIDE)
     lost = _out_of_digits(problem, state, sliding)
     reason = first_of(

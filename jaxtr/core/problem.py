@@ -52,7 +52,7 @@ class Evaluation(NamedTuple):
 
 
 class Saturation(NamedTuple):
-    """Of the functions in the objective whose slope can underflow, such as exp and tanh."""
+    """Of the functions in the objective whose slope can underflow, such as exp and 1 / x."""
 
     fed_by: Array  # the variables that their arguments depend on
     widespread: Array  # most of their slopes are lost in the rounding of the largest
@@ -65,6 +65,10 @@ class Constraints(NamedTuple):
     # (x, a scalar function of c) -> that function's evaluation at x, with c as its aux
     evaluate: Callable[[Array, Operator], Evaluation]
     jacobian: Callable[[Array], tuple[Operator, Operator]]  # x -> (v -> Jv, u -> J'u)
+    # (x, a mask of constraints) -> the variables that they may depend on, even with no slope at x
+    used_by: Callable[[Array, Array], Array]
+    saturates: bool  # as in `Problem`, where these two speak of f alone
+    saturation: Callable[[Array], Saturation] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +81,7 @@ class Problem:
     local: bool = True  # nothing in the objective rules out a banded Hessian
     coupled: bool = False  # something in it suggests a dense one
     work: int = 0  # of one evaluation, in elementwise operations
-    saturates: bool = False  # it has a function such as exp or tanh, whose slope can underflow
+    saturates: bool = False  # it has a function such as exp or 1 / x, whose slope can underflow
     saturation: Callable[[Array], Saturation] | None = None  # where more can be told of that
     gradients_per_product: int = 0
     product_width: int = 1  # how many products may be taken in one vmapped call

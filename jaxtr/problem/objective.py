@@ -148,6 +148,11 @@ class Objective:
         differenced = self.mends and _was_mended(g, point)
         return Evaluation(point, lambda v: hessp(x, v, inputs)[0], differenced=differenced)
 
+    def _used_by(self, x: Array, inputs: Inputs, rows: Array) -> Array:
+        if not self.output.program.is_transparent:
+            return jnp.any(rows)
+        return saturation.used_by(lambda y: self.raw(y, inputs)[0], x, rows)
+
     def problem(self, inputs: Inputs) -> Problem:
         alone, given = self._unconstrained(inputs), self.constraints
         if given is None:
@@ -157,6 +162,9 @@ class Objective:
             self.sides(inputs),
             evaluate=lambda x, outer: given.newton(x, inputs, outer),
             jacobian=lambda x: given.jacobian(x, inputs)[2:],
+            used_by=lambda x, rows: given._used_by(x, inputs, rows),
+            saturates=theirs.saturates,
+            saturation=theirs.saturation,
         )
         return dataclasses.replace(
             alone,
@@ -185,9 +193,11 @@ class Objective:
             return preconditioner(x, v, inputs)[0]
 
         def survey(x: Array) -> Saturation:
-            return saturation.survey(lambda y: self.output.saturating_arguments(y, inputs), x)
+            return saturation.survey(
+                lambda kind, y: self.output.saturating_arguments(kind, y, inputs), x
+            )
 
-        traceable = program.jaxpr is not None and program.is_ordinary and size in dense.SIZES
+        traceable = program.is_transparent and size in dense.SIZES
         differenced = self.way == derivatives.DIFFERENCES and hessp is None
         ordinary = program.is_ordinary and (not hessp or hessp.program.is_ordinary)
         heavy, long_sums = program.work >= COSTLY * (size + 300), program.longest_sum > banded.WIDTH

@@ -1,4 +1,4 @@
-"""Functions such as exp and tanh, whose slope rounds to zero at a moderate argument."""
+"""Functions such as exp, tanh and 1 / x, whose slope rounds to zero at a finite argument."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -14,41 +14,73 @@ from jaxtr.core.problem import Saturation
 
 PRIMITIVES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "igamma", "igammac"}
 
+# Picks out the operand of an equation that makes it saturate, if there is one.
+Kind = Callable[[core.JaxprEqn], int | None]
+
+
+def is_literal_over(atom: Any, least: float) -> bool:
+    return isinstance(atom, core.Literal) and not jnp.ndim(atom.val) and atom.val.real > least
+
+
+def exponent(equation: core.JaxprEqn) -> int | None:
+    return -1 if equation.primitive.name in PRIMITIVES else None
+
+
+def denominator(equation: core.JaxprEqn) -> int | None:
+    name = equation.primitive.name
+    if name == "pow":
+        return None if is_literal_over(equation.invars[1], 0) else 0
+    if name == "integer_pow":
+        return 0 if equation.params["y"] < 0 else None
+    return -1 if name in ("div", "rsqrt") else None
+
 
 def _callee(equation: core.JaxprEqn) -> Any:
     calls = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
     return equation.params.get(calls.get(equation.primitive.name, ""))
 
 
-def _saturates(equation: core.JaxprEqn) -> bool:
+def _holds(kind: Kind, equation: core.JaxprEqn) -> bool:
     callee = _callee(equation)
     if callee is None:
-        return equation.primitive.name in PRIMITIVES
-    return any(map(_saturates, callee.jaxpr.eqns))
+        return kind(equation) is not None
+    return any(_holds(kind, inner) for inner in callee.jaxpr.eqns)
 
 
 def arguments(
-    jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]
+    kind: Kind, jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]
 ) -> Iterator[Array]:
-    """Those of all such functions in the jaxpr, but for any inside a loop or a branch."""
-    equations = list(filter(_saturates, jaxpr.eqns))
+    """Those of all functions of this kind in the jaxpr, but for any inside a loop or a branch."""
+    equations = [equation for equation in jaxpr.eqns if _holds(kind, equation)]
     exposed = jaxpr.replace(outvars=[atom for equation in equations for atom in equation.invars])
-    values = iter(jax.core.eval_jaxpr(exposed, constants, *inputs))
+    values = iter(jax.core.eval_jaxpr(exposed, constants, *inputs) if equations else ())
     for equation in equations:
         operands, callee = [next(values) for _ in equation.invars], _callee(equation)
-        if callee is None:
-            yield jnp.real(operands[-1])
-        else:
-            yield from arguments(callee.jaxpr, callee.consts, operands)
+        if callee is not None:
+            yield from arguments(kind, callee.jaxpr, callee.consts, operands)
+        elif (place := kind(equation)) is not None:
+            yield jnp.real(operands[place])
 
 
-def survey(arguments_at: Callable[[Array], Iterator[Array]], x: Array) -> Saturation:
+def survey(arguments_at: Callable[[Kind, Array], Iterator[Array]], x: Array) -> Saturation:
     """The arguments show which variables f uses, even where its gradient has underflowed."""
 
+    def gathered(kind: Kind, y: Array) -> Array:
+        flat = [argument.ravel().astype(x.dtype) for argument in arguments_at(kind, y)]
+        return jnp.concatenate(flat or [y.ravel()[:0]])
+
     def mixture(y: Array) -> tuple[Array, Array]:
-        z = jnp.concatenate([a.ravel().astype(x.dtype) for a in arguments_at(y)] or [y.ravel()[:0]])
-        return jnp.sum(z * (2 + pseudo_random(z))), jnp.abs(z)
+        exponents = gathered(exponent, y)
+        z = jnp.concatenate([exponents, gathered(denominator, y)])
+        return jnp.sum(z * (2 + pseudo_random(z))), jnp.abs(exponents)
 
     slope, sizes = jax.grad(mixture, has_aux=True)(x)
     lost = sizes > jnp.min(sizes, initial=jnp.inf) - math.log(eps_of(x))
     return Saturation(fed_by=slope != 0, widespread=jnp.sum(lost) > sizes.size // 2)
+
+
+def used_by(function: Callable[[Array], Array], x: Array, rows: Array) -> Array:
+    """The variables behind these entries of the output. A NaN passes through a slope of zero."""
+    output, pull = jax.vjp(function, x)
+    with jax.debug_nans(False):
+        return jnp.isnan(pull(jnp.where(rows, jnp.nan, jnp.zeros_like(output)))[0])

@@ -12,6 +12,7 @@ from jax.extend import core
 
 from jaxtr.problem import precision, saturation
 from jaxtr.problem.fingerprint import fingerprint, with_constants
+from jaxtr.problem.saturation import is_literal_over
 from jaxtr.problem.trees import Skeleton, is_traced, split
 
 # Beyond these, a primitive may lack the rules that forward over reverse needs, or take any time.
@@ -39,6 +40,7 @@ class Program:
     work: int = 0  # and one of time, in elementwise operations
     longest_sum: int = 0  # in a matrix product
     has_roots: bool = False  # of something that depends on x, and may be zero
+    divides: bool = False  # by something that depends on x
     function: Callable[..., Any] | None = None  # called in place of the jaxpr, for debugging
     key: Hashable = dataclasses.field(default_factory=object)  # what programs are compared by
 
@@ -54,11 +56,13 @@ class Program:
 
     @property
     def saturates(self) -> bool:
-        return (
-            self.jaxpr is None
-            or not self.is_ordinary
-            or bool(self.primitives & saturation.PRIMITIVES)
-        )
+        exponential = bool(self.primitives & saturation.PRIMITIVES)
+        return exponential or self.divides or not self.is_transparent
+
+    @property
+    def is_transparent(self) -> bool:
+        """Its jaxpr shows all that it computes."""
+        return self.jaxpr is not None and self.is_ordinary
 
     def uses(self, *names: str) -> bool:
         return any(name in primitive for name in names for primitive in self.primitives)
@@ -87,9 +91,10 @@ class Traced:
         captured = iter(self.captured)
         return [next(captured) if c is None else c for c in self.program.constants]
 
-    def saturating_arguments(self, *inputs: Any) -> Iterator[Array]:
-        assert self.program.jaxpr is not None
-        return saturation.arguments(self.program.jaxpr, self._constants(), jax.tree.leaves(inputs))
+    def saturating_arguments(self, kind: saturation.Kind, *inputs: Any) -> Iterator[Array]:
+        jaxpr = self.program.jaxpr
+        assert jaxpr is not None
+        return saturation.arguments(kind, jaxpr, self._constants(), jax.tree.leaves(inputs))
 
     def derived(self, derivatives: core.ClosedJaxpr) -> "Traced":
         """The same, but unequal to a trace whose custom rules give other derivatives."""
@@ -127,29 +132,36 @@ def _work(equation: core.JaxprEqn) -> int:
     return _elements(equation) * (1 + _summed(equation) // 4)
 
 
-def _is_literal_over(atom: Any, least: float) -> bool:
-    return isinstance(atom, core.Literal) and not _shape(atom) and atom.val.real > least
-
-
-def _has_roots(jaxpr: core.Jaxpr, sources: Any) -> bool:
-    varying, shifted = set(sources), set()
+def _dependent(jaxpr: core.Jaxpr, sources: Any) -> Iterator[tuple[core.JaxprEqn, list[bool]]]:
+    """The equations that depend on the sources, each with which of its operands do."""
+    varying = set(sources)
     for equation in jaxpr.eqns:
+        varies = [isinstance(atom, core.Var) and atom in varying for atom in equation.invars]
+        if any(varies):
+            varying.update(equation.outvars)
+            yield equation, varies
+            for inner in core.jaxprs_in_params(equation.params):
+                yield from _dependent(inner, inner.invars)
+
+
+def _has_roots(jaxpr: core.Jaxpr) -> bool:
+    shifted = set()
+    for equation, _ in _dependent(jaxpr, jaxpr.invars[:1]):
         name, atoms = equation.primitive.name, equation.invars
-        if not any(isinstance(atom, core.Var) and atom in varying for atom in atoms):
-            continue
-        varying.update(equation.outvars)
-        if name == "add" and any(_is_literal_over(atom, 0) for atom in atoms):
+        if name == "add" and any(is_literal_over(atom, 0) for atom in atoms):
             shifted.update(equation.outvars)  # as in sqrt(x² + 1e-8)
         harmless = not isinstance(atoms[0], core.Var) or atoms[0] in shifted
-        if (
-            name in _ROOTS
-            and not harmless
-            and not (name == "pow" and _is_literal_over(atoms[1], 1.99))
-        ):
-            return True
-        if any(_has_roots(inner, inner.invars) for inner in core.jaxprs_in_params(equation.params)):
+        harmless |= name == "pow" and is_literal_over(atoms[1], 1.99)
+        if name in _ROOTS and not harmless:
             return True
     return False
+
+
+def _divides(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        (place := saturation.denominator(equation)) is not None and varies[place]
+        for equation, varies in _dependent(jaxpr, jaxpr.invars[:1])
+    )
 
 
 def trace(function: Callable[..., Any], examples: tuple[Any, ...], live: bool) -> Traced:
@@ -190,7 +202,8 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], live: bool) -
         elements=sum(repeats * _elements(equation) for equation, repeats in equations),
         work=sum(repeats * _work(equation) for equation, repeats in equations),
         longest_sum=max((_summed(equation) for equation, _ in equations), default=0),
-        has_roots=_has_roots(jaxpr, jaxpr.invars[:1]),
+        has_roots=_has_roots(jaxpr),
+        divides=_divides(jaxpr),
         function=arrays_of if direct and not captured else None,
         key=(fingerprint(jaxpr), skeletons[0]) if live else object(),
     )

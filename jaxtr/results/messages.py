@@ -70,7 +70,8 @@ _REASONS = {
     Reason.NO_DESCENT: (
         "No step lowers f, yet the gradient is not small. If you wrote a derivative, check it with "
         "`jax.test_util.check_grads`. If f or a constraint has a kink or noise here, smooth it; x "
-        "may already be the minimiser."
+        "may already be the minimiser. If f falls without end here, as where a variance "
+        "collapses, add `bounds`."
     ),
     Reason.UNCONFIRMED: (
         "CG could not find the Newton step within its budget, so no minimum is confirmed: "
