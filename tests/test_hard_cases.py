@@ -335,7 +335,7 @@ def test_a_fine_variable_makes_up_for_steps_that_round_away():
         return 5e5 * ((x[0] - 1000) + x[1]) ** 2 + ((x[0] - 1000) - 0.001) ** 2 / 2
 
     # One unit of rounding in x[0] moves the gradient by 1e-7, which only x[1] can undo.
-    for x0 in np.random.default_rng(0).normal([1000, 0], size=(5, 2)):
+    for x0 in np.random.default_rng(0).normal([1000, 0], size=(300, 2)):
         result = jaxtr.minimize(fun, x0, gtol=1e-9)
         assert result.success
         assert np.linalg.norm(jax.grad(fun)(result.x)) <= 1e-9

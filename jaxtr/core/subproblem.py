@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtr.core import box, cg, loops, progress, reserves, saddle
 from jaxtr.core import model as models
-from jaxtr.core.arrays import Operator, count, divide, eps_of, finite_or, length, select
+from jaxtr.core.arrays import Operator, count, divide, eps_of, finite_or, largest, length, select
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model, Request
 from jaxtr.core.problem import Box, Evaluation, Problem
@@ -45,7 +45,10 @@ def _movable(problem: Problem, state: Iterate, request: Request) -> Array:
     point, sensitivity = state.point, state.scaling.sensitivity
     # At the floor, a step that rounds away would repeat for ever. So every other time, the finer
     # variables make up for those whose share of it was lost.
-    lost = jnp.abs(state.step.direction) < 2 * eps_of(point.x) * jnp.abs(point.x)
+    share, grain = jnp.abs(state.step.direction), 2 * eps_of(point.x) * jnp.abs(point.x)
+    lost = share < grain
+    # A far finer one may just have had no share, and if it were held too, nothing could move.
+    lost &= ~(100 * grain * sensitivity < largest(jnp.where(lost, share * sensitivity, 0)))
     movable = ~(lost & request.retrying & (state.nit % 2 == 0))
     if problem.box is not None:
         # Among correlated variables, rounding can set the sign of g, and hide a way off the bound.
