@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import box, cg
-from jaxtr.core.arrays import divide, dot, eps_of, largest, length, some
+from jaxtr.core.arrays import divide, dot, eps_of, finite_or, largest, length, some
 from jaxtr.core.problem import Constraints, Point, Problem
 from jaxtr.core.progress import FAR
 from jaxtr.core.rounding import value_error
@@ -98,8 +98,8 @@ def _in_a_pole(state: Iterate) -> Array:
     # In a cusp at zero, as of the root of |x|, the rest of the way gains nothing.
     left = dot(jnp.abs(point.gradient), jnp.abs(point.x))
     deep = left > 10 * eps_of(point.x) * seen.first_norm * largest(seen.reach)
-    # Products that overflow are dropped, and leave the steepest variable with no curvature at all.
-    overflowed = some((state.scaling.sensitivity == 0) & (jnp.abs(point.gradient) > least))
+    unmeasured = finite_or(state.scaling.sensitivity, 0) == 0  # as when the products overflow
+    overflowed = some(unmeasured & (jnp.abs(point.gradient) > least))
     return (state.step.escape | overflowed) & steep & deep
 
 
