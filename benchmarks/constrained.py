@@ -14,6 +14,7 @@ from benchmarks.judge import SECONDS
 SMALL = 100  # variables
 PEERS_LIMIT = 1000  # variables; the peers are given dense matrices
 MOST_PRODUCTS = 300_000
+MOST_EQUATIONS = 50_000  # of constraints unrolled in Python; more had not compiled in ten minutes
 UNBOUNDED = -1e20  # a feasible value below this shows that a problem has no minimum
 
 
@@ -51,6 +52,8 @@ def run_small(case: Case) -> dict:
 
 def run_large(case: Case) -> dict:
     """A step at a time, so that the clock can end it."""
+    if len(jax.make_jaxpr(case.constraint)(case.x0).eqns) > MOST_EQUATIONS:
+        return {"attempts": []}
     solver = jaxtr.Solver(case.fun, gtol=optimality.TOLERANCE, **_keywords(case))
     first = solver.init(case.x0)
     solver.result(solver.step(first))
@@ -128,7 +131,7 @@ def report(results: dict) -> None:
         )
         if ours:
             failed = (
-                f"{name} ({row['attempts'][0]['status'] if row['attempts'] else 'out of memory'})"
+                f"{name} ({row['attempts'][0]['status'] if row['attempts'] else 'not compiled'})"
                 for name, row in ours.items()
                 if not row["solved"]
             )
