@@ -143,7 +143,7 @@ def test_a_tilted_valley_between_steep_walls_is_no_success(n, dtype):
         return (wall @ x) ** tolerance(dtype, 4, 10) + tilt @ x
 
     rng = np.random.default_rng(0)
-    for _ in range(10):
+    for _ in range(1000 if n == 3 else 10):
         sides = rng.uniform(0, 50 / n, n), rng.normal(size=n)
         assert not jaxtr.minimize(fun, np.full(n, 10.0), sides, maxiter=3000).success
 

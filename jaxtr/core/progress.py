@@ -37,9 +37,11 @@ def ran_down_a_valley(state: Iterate) -> Array:
     minimum too, but there the metric, or failing that the probe, finds H regular.
     """
     scaling, distance = state.scaling, (state.progress.size + 1) * state.point.x.size**0.5
-    irregular = scaling.singular | ((scaling.condition == 0) & (state.step.outcome != cg.SOLVED))
+    regular = jnp.where(scaling.condition == 0, state.step.outcome == cg.SOLVED, scaling.definite)
     steep = state.gradient_norm * distance > -state.point.fun / 2
-    return irregular & steep & fell_beyond(state, FAR)
+    if state.lagrangian is None:  # that far out, rounding x can throw f back up a wall
+        state = state._replace(point=state.best)
+    return (scaling.singular | ~regular) & steep & fell_beyond(state, FAR)
 
 
 def observe(
