@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import box, cg
-from jaxtr.core.arrays import divide, dot, eps_of, finite_or, largest, length, some
+from jaxtr.core.arrays import divide, dot, eps_of, largest, length, some
 from jaxtr.core.problem import Constraints, Point, Problem
-from jaxtr.core.progress import FAR
+from jaxtr.core.progress import FAR, at_lowest
 from jaxtr.core.rounding import value_error
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import Reason, first_of
@@ -88,19 +88,16 @@ def _out_of_digits(problem: Problem, state: Iterate, sliding: Array) -> Array:
 
 
 def _in_a_pole(state: Iterate) -> Array:
-    """f curves downward and is steeper than ever, as where a variance collapses onto one datum.
+    """f is steeper than ever, as where a variance collapses onto one datum.
 
     Curvature so large makes any gradient look like rounding, and the probe's step is far too long.
     """
     point, seen = state.point, state.progress
-    least = jnp.maximum(FAR * seen.first_norm, largest(seen.steepest) / 100)
-    steep = state.gradient_norm > least
+    steep = state.gradient_norm > jnp.maximum(FAR * seen.first_norm, largest(seen.steepest) / 100)
     # In a cusp at zero, as of the root of |x|, the rest of the way gains nothing.
     left = dot(jnp.abs(point.gradient), jnp.abs(point.x))
     deep = left > 10 * eps_of(point.x) * seen.first_norm * largest(seen.reach)
-    unmeasured = finite_or(state.scaling.sensitivity, 0) == 0  # as when the products overflow
-    overflowed = some(unmeasured & (jnp.abs(point.gradient) > least))
-    return (state.step.escape | overflowed) & steep & deep
+    return steep & deep & ~state.scaling.definite
 
 
 def after_probe(state: Iterate) -> Array:
@@ -108,7 +105,7 @@ def after_probe(state: Iterate) -> Array:
     scaling = state.scaling
     lost = scaling.cancels & scaling.singular & (scaling.condition == 0)  # without a formed H
     return first_of(
-        (_in_a_pole(state), Reason.NO_DESCENT),
+        (_in_a_pole(at_lowest(state)), Reason.NO_DESCENT),
         (lost & (state.reason == Reason.NONE.value), Reason.PRECISION),
         otherwise=state.reason,
     )

@@ -24,6 +24,13 @@ def fell_beyond(state: Iterate, factor: float) -> Array:
     return (state.progress.size / factor > state.progress.first_size) & (state.point.fun < 0)
 
 
+def at_lowest(state: Iterate) -> Iterate:
+    """Far down a valley or a pole, a step that raises f can pass for rounding and be taken."""
+    if state.lagrangian is not None:  # its best point may belong to another round's function
+        return state
+    return state._replace(point=state.best, gradient_norm=state.best_norm)
+
+
 def ran_off(state: Iterate) -> Array:
     """x has slid far down a slope that is as steep as ever, to where any step looks negligible."""
     steep = state.gradient_norm > state.progress.first_norm / 100
@@ -39,9 +46,7 @@ def ran_down_a_valley(state: Iterate) -> Array:
     scaling, distance = state.scaling, (state.progress.size + 1) * state.point.x.size**0.5
     regular = jnp.where(scaling.condition == 0, state.step.outcome == cg.SOLVED, scaling.definite)
     steep = state.gradient_norm * distance > -state.point.fun / 2
-    if state.lagrangian is None:  # that far out, rounding x can throw f back up a wall
-        state = state._replace(point=state.best)
-    return (scaling.singular | ~regular) & steep & fell_beyond(state, FAR)
+    return (scaling.singular | ~regular) & steep & fell_beyond(at_lowest(state), FAR)
 
 
 def observe(

@@ -65,18 +65,26 @@ def arguments(
 def survey(arguments_at: Callable[[Kind, Array], Iterator[Array]], x: Array) -> Saturation:
     """The arguments show which variables f uses, even where its gradient has underflowed."""
 
-    def gathered(kind: Kind, y: Array) -> Array:
-        flat = [argument.ravel().astype(x.dtype) for argument in arguments_at(kind, y)]
-        return jnp.concatenate(flat or [y.ravel()[:0]])
+    def gathered(kind: Kind, y: Array) -> list[Array]:
+        groups: dict[Any, list[Array]] = {}  # arrays that are sharded unalike cannot be joined
+        for argument in arguments_at(kind, y):
+            flat = argument.ravel().astype(x.dtype)
+            groups.setdefault(jax.typeof(flat).sharding, []).append(flat)
+        return [jnp.concatenate(group) for group in groups.values()]
 
-    def mixture(y: Array) -> tuple[Array, Array]:
+    def blend(groups: list[Array]) -> Array:
+        return sum((jnp.sum(z * (2 + pseudo_random(z))) for z in groups), jnp.zeros((), x.dtype))
+
+    def mixture(y: Array) -> tuple[Array, list[Array]]:
         exponents = gathered(exponent, y)
-        z = jnp.concatenate([exponents, gathered(denominator, y)])
-        return jnp.sum(z * (2 + pseudo_random(z))), jnp.abs(exponents)
+        # With equal weights, the two arguments of exp(-x) / x would cancel.
+        total = blend(exponents) + math.e * blend(gathered(denominator, y))
+        return total, [jnp.abs(z) for z in exponents]
 
     slope, sizes = jax.grad(mixture, has_aux=True)(x)
-    lost = sizes > jnp.min(sizes, initial=jnp.inf) - math.log(eps_of(x))
-    return Saturation(fed_by=slope != 0, widespread=jnp.sum(lost) > sizes.size // 2)
+    least = jnp.min(jnp.array([jnp.min(z, initial=jnp.inf) for z in sizes]), initial=jnp.inf)
+    lost = sum(jnp.sum(z > least - math.log(eps_of(x))) for z in sizes)
+    return Saturation(slope != 0, widespread=jnp.asarray(lost > sum(z.size for z in sizes) // 2))
 
 
 def used_by(function: Callable[[Array], Array], x: Array, rows: Array) -> Array:
