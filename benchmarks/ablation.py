@@ -21,8 +21,8 @@ import numpy as np
 import jaxtr
 from benchmarks import cutest_problems, harness, judge, nist_problems, solvers
 from benchmarks.losses import LOSSES
-from jaxtr.core.metrics import banded, dense, diagonal, factored, recycled, secant
-from jaxtr.core.rules import default, paper
+from jaxtr.core.second_stage.metrics import banded, dense, diagonal, factored, recycled, secant
+from jaxtr.core.second_stage.rules import default, paper
 
 SECONDS = 0.5
 SQUARES = ", as a sum of squares"

@@ -125,12 +125,19 @@ def minimize_batch(
         stored = jax.tree.map(np.copy, team.outcomes) if callback is not None else team.outcomes
         return batch_engine.results_so_far(theta, starts, stored, np.int32(reason), options)
 
-    team = batch_engine.workers_for(theta, starts, limits, options, most)
-    with host.bar(progress, given.size, "solve") as display, team.rounds() as run:
+    def drive(team: Workers) -> Status | None:
         watchers: list[Any] = (
             [lambda _: host.show_count(display, team.finished)] if progress else []
         )
         if callback is not None:
             watchers.append(lambda _: host.asks_to_stop(callback, results(team, Status.RUNNING)))
-        stopped = host.drive(run, team, host.first_slice(objective.output.program), watchers)[2]
+        with team.rounds() as run:
+            return host.drive(run, team, host.first_slice(objective.output.program), watchers)[2]
+
+    team = batch_engine.workers_for(theta, starts, limits, options, most)
+    with host.bar(progress, given.size, "solve") as display:
+        stopped = drive(team)
+        if stopped is None and team.finished < given.size:
+            team = batch_engine.workers_for(theta, starts, limits, options, most, team.outcomes)
+            stopped = drive(team)
     return with_data_checked(results(team, stopped or Status.RUNNING), first_args)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from jaxtr.core.arrays import count
@@ -13,11 +12,11 @@ from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.options import Options, limits_from, options_from
 from jaxtr.problem.parameters import as_floats, lay_out
-from jaxtr.problem.staging import stage
+from jaxtr.problem.staging import enter
 from jaxtr.problem.trees import is_traced
 from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import engine
+from jaxtr.running import engine, slices
 from jaxtr.running import progress as host
 from jaxtr.running.sensitivity import Theta
 from jaxtr.solver import State, state_of
@@ -95,9 +94,7 @@ def minimize(
     host.check_callback(callback)
     layout, moving = lay_out(as_floats(x0))
     inputs = gather(layout, fun, args, bounds, hessp, preconditioner, constraints)
-    x = engine.flatten(layout, moving)
-    theta = stage(x, inputs, options)
-    x = jax.device_put(x)  # under `jit` this is traced, even if all the inputs are constants
+    theta, x = enter(moving, inputs, options)
     if is_traced((theta, limits, x)):
         host.refuse_when_traced(progress, callback)
         return with_data_checked(engine.run_to_end(theta, limits, x, options), inputs.args)
@@ -117,14 +114,14 @@ def _run_on_host(
     progress: bool,
     callback: Callable[[State], Any] | None,
 ) -> Result:
-    form = theta[1].layout, theta[0].aux_skeleton, theta[0].outline
-    run = engine.Slices(theta, limits, options.method)
+    form = theta[1].layout, theta[0].aux_skeleton, theta[0].outline, options.method
+    run = slices.Slices(theta, limits, options.method, watched=progress or callback is not None)
 
     def consult(iterate: Iterate) -> bool:
-        state = state_of(iterate, *form)
-        return callback is not None and int(iterate.nit) > 0 and host.asks_to_stop(callback, state)
+        assert callback is not None
+        return int(iterate.nit) > 0 and host.asks_to_stop(callback, state_of(iterate, *form))
 
-    iterate = engine.start(theta, x, options)
+    iterate = slices.begin(theta, x, options)
     with host.bar(progress, None, "it") as display:
         watchers: list[Any] = [lambda now: host.show_iterate(display, now)] if progress else []
         if callback is None:

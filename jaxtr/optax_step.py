@@ -12,20 +12,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxtr.core import metrics
+from jaxtr.core import loops
 from jaxtr.core import update as core
 from jaxtr.core.arrays import count
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Box
-from jaxtr.core.state import FORMAT_VERSION, Iterate, initial
+from jaxtr.core.state import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.problem import compiling
-from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.options import (
     UNLIMITED,
     check_version,
-    in_dtype,
     limit,
     limits_from,
     options_from,
@@ -143,22 +142,48 @@ def _state_of(iterate: Iterate, layout: Layout) -> TrustRegionState:
     return TrustRegionState(count(FORMAT_VERSION), iterate.point.fun, grad, iterate)
 
 
-def _move(
-    theta: Theta, limits: Limits, iterate: Iterate, x: Array, method: Method
-) -> tuple[optax.Updates, TrustRegionState]:
-    layout, (problem, rules) = theta[1].layout, engine.prepare(theta, method)
-    iterate = core.move(problem, rules, in_dtype(limits, x.dtype), iterate, x)
-    updates = _like_params(layout, _differences(layout, iterate.point.x, x, problem.box))
+def _outputs(theta: Theta, iterate: Iterate, x: Array) -> tuple[optax.Updates, TrustRegionState]:
+    layout = theta[1].layout
+    box = to_box(theta[1].bounds, layout)
+    updates = _like_params(layout, _differences(layout, iterate.point.x, x, box))
     return updates, _state_of(iterate, layout)
 
 
-_compiled_move = compiling.jit("method")(_move)
+def _plain_move(
+    theta: Theta, limits: Limits, before: Iterate, x: Array, method: Method
+) -> tuple[optax.Updates, TrustRegionState]:
+    task = engine.plain_task(theta, limits, method, before.start)
+    after = core.move(task, engine.for_plain_stage(theta, method, before), x)
+    return _outputs(theta, engine.rejoined(after, before), x)
 
 
-@functools.partial(jax.jit, static_argnames="newton")
-def _first_state(layout: Layout, moving: list[Array], newton: bool) -> TrustRegionState:
-    x = layout.flatten(moving)
-    state = _state_of(initial(x, metrics.blank(x), newton=newton), layout)
+def _second_move(
+    theta: Theta, limits: Limits, iterate: Iterate, x: Array, nit: Array, method: Method
+) -> tuple[optax.Updates, TrustRegionState]:
+    """`nit` is that before this update, which may have had its move from the plain stage."""
+    stage = engine.second_stage(theta, limits, method)
+    due = (iterate.stage != PLAIN) & (iterate.nit == nit)
+    return _outputs(theta, loops.only_if(due, lambda _, now: stage.move(now, x), iterate), x)
+
+
+_compiled = {move: compiling.jit("method")(move) for move in (_plain_move, _second_move)}
+
+
+def _move(
+    theta: Theta, limits: Limits, before: Iterate, x: Array, method: Method
+) -> tuple[optax.Updates, TrustRegionState]:
+    """Outside `jit`, the second stage is compiled only once the optimiser has reached it."""
+    plain, second = _compiled.keys() if is_traced((theta, before, x)) else _compiled.values()
+    updates, state = plain(theta, limits, before, x, method)
+    if not engine.may_go_on(state.iterate):
+        return updates, state
+    return second(theta, limits, state.iterate, x, before.nit, method)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _first_state(layout: Layout, moving: list[Array], method: Method) -> TrustRegionState:
+    iterate = initial(layout.flatten(moving), newton=method.newton_mode)
+    state = _state_of(engine.storable(iterate, method), layout)
     return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 
 
@@ -222,7 +247,7 @@ def trust_region(
         limits = limits._replace(max_cg_steps=limit("max_cg_steps", max_cg_steps, least=1))
 
     def init(params: optax.Params) -> TrustRegionState:
-        return _first_state(*_lay_out(params, frozen), options.method.newton_mode)
+        return _first_state(*_lay_out(params, frozen), options.method)
 
     def update(
         updates: optax.Updates,
@@ -252,7 +277,6 @@ def trust_region(
         # The objective is traced afresh at each call, since what it closes over may have changed.
         inputs = gather(layout, _bind(function, extra), (), bounds)
         theta = stage(x, inputs, options, live=True)
-        move = _move if is_traced((theta, state, x)) else _compiled_move
-        return move(theta, limits, state.iterate, x, options.method)
+        return _move(theta, limits, state.iterate, x, options.method)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr.core import reserves
-from jaxtr.core.metrics import banded, dense, factored, secant
+from jaxtr.core.second_stage import reserves
+from jaxtr.core.second_stage.metrics import banded, dense, factored, secant
+from jaxtr.core.state import FORMAT_VERSION, LAST, PLAIN, Iterate
+from jaxtr.core.status import Status
 from jaxtr.optax_step import TrustRegionState
 from jaxtr.problem.options import check_version
 from jaxtr.solver import State
@@ -74,6 +76,49 @@ def _iterate_from_1(saved: Fields) -> Fields:
     return old | new
 
 
+_FOR_THE_SECOND_STAGE = ("scaling.", "metrics.", "progress.", "plateau", "lagrangian.")
+
+
+def _iterate_from_2(old: Fields, like: Iterate) -> Fields:
+    """Format 2 had only today's second stage, in which a solve that had begun goes on.
+
+    A method without that stage drops what it kept, all of which was a cache.
+    """
+    x, fun, nfev = (jnp.asarray(old[name]) for name in ("point.x", "point.fun", "nfev"))
+    second = {name: old.pop(name) for name in list(old) if name.startswith(_FOR_THE_SECOND_STAGE)}
+    second |= {name: old.pop(f"step.{name}") for name in ("significance", "magnitude")}
+    second |= {name: value for name, value in old.items() if name.startswith("best")}
+    none = jnp.zeros_like(nfev)
+    second |= {
+        "first_nit": none,
+        "first_nhev": none,
+        "first_status": none + Status.RUNNING.value,
+        "first_reason": none,
+        "first_plateau": jnp.zeros_like(x, bool),
+    }
+    seen = ("first_norm", "last_fun", "last_norm", "idle", "blocked")
+    new = {f"progress.{name}": second[f"progress.{name}"] for name in seen} | {
+        "progress.level": second["progress.idle"] > 0,
+        "progress.change": jnp.where(second["progress.settled"], 0, jnp.full_like(fun, jnp.inf)),
+        "progress.saddle": jnp.full_like(fun, jnp.inf),
+        "progress.excess": none,
+        "progress.stiffness": jnp.zeros_like(fun),
+        "start": x,
+        "stage": none + PLAIN,
+    }
+    if "history.x" in old:
+        new["step.scale"] = second["scaling.scale"]
+    if like.secant is not None:
+        new["secant.matrix"] = jnp.zeros_like(like.secant.matrix)
+        new["secant.formed_at"] = jnp.full_like(like.secant.formed_at, jnp.inf)
+    if like.steepest is not None:
+        new["steepest"] = second["progress.steepest"]
+    if like.second is not None:
+        new["stage"] = jnp.where(nfev > 0, none + LAST, PLAIN)  # `Solver.init` always evaluates
+        new |= {f"second.{name}": value for name, value in second.items()}
+    return old | new
+
+
 def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
@@ -82,7 +127,7 @@ def _fields(tree: Any) -> Fields:
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _migrate(fields: Fields, root: str) -> None:
+def _migrate(fields: Fields, root: str, like: Iterate) -> None:
     """Bring the state whose paths start with `root` to today's format, in place."""
     if (version := fields.get(f"{root}version")) is None:
         raise ValueError(
@@ -90,11 +135,12 @@ def _migrate(fields: Fields, root: str) -> None:
             "Make `like` with the structure that was saved."
         )
     check_version(version)
-    if np.all(np.asarray(version) == 1):
-        prefix = f"{root}iterate."
+    prefix, written = f"{root}iterate.", int(np.max(version))
+    if written < FORMAT_VERSION:
         old = {n.removeprefix(prefix): fields.pop(n) for n in list(fields) if n.startswith(prefix)}
-        fields |= {prefix + name: value for name, value in _iterate_from_1(old).items()}
-        fields[f"{root}version"] = version + 1
+        new = _iterate_from_2(_iterate_from_1(old) if written == 1 else old, like)
+        fields |= {prefix + name: value for name, value in new.items()}
+        fields[f"{root}version"] = version + (FORMAT_VERSION - written)
 
 
 def _shaped_like(name: str, value: Any, like: Any) -> Any:
@@ -140,7 +186,7 @@ def upgrade(saved: Any, like: Any) -> Any:
     fields = _fields(saved)
     for path, node in jax.tree.leaves_with_path(like, is_leaf=is_state):
         if is_state(node):
-            _migrate(fields, f"{_name(path)}." if path else "")
+            _migrate(fields, f"{_name(path)}." if path else "", node.iterate)
     wanted = _fields(like)
     # Shapes first: parameters of another size also change which fields a state has.
     values = [_shaped_like(n, fields[n], leaf) for n, leaf in wanted.items() if n in fields]

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr.core import metrics
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import FORMAT_VERSION, Iterate
 from jaxtr.problem import compiling
@@ -21,7 +20,7 @@ from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import Skeleton
 from jaxtr.results.result import Result
-from jaxtr.running import engine
+from jaxtr.running import engine, slices
 from jaxtr.running.sensitivity import Theta
 
 
@@ -97,18 +96,28 @@ class State:
         return self.iterate.nit
 
 
-_blank_metrics = jax.jit(metrics.blank)
-
-
-def state_of(iterate: Iterate, layout: Layout, aux: Skeleton, outline: Outline | None) -> State:
-    # The shape of a saved state must not hang on a guess at the cost of the objective.
-    iterate = iterate._replace(metrics=_blank_metrics(iterate.point.x) | iterate.metrics)
-    return State(jax.device_put(np.int32(FORMAT_VERSION)), iterate, layout, aux, outline)
+def state_of(
+    iterate: Iterate, layout: Layout, aux: Skeleton, outline: Outline | None, method: Method
+) -> State:
+    version = jax.device_put(np.int32(FORMAT_VERSION))
+    return State(version, slices.storable(iterate, method), layout, aux, outline)
 
 
 @compiling.jit("method")
+def _plain_step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
+    return engine.plain(theta, limits, iterate, method, work=np.int32(1))
+
+
+@compiling.jit("method")
+def _second_step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
+    return engine.second_stage(theta, limits, method).run(iterate, work=np.int32(1))
+
+
 def _step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
-    return engine.run(theta, limits, iterate, method, work=np.int32(1))
+    """Outside `jit`, the second stage is compiled only once a solve has reached it."""
+    if not engine.is_constrained(theta):
+        iterate = _plain_step(theta, limits, iterate, method)
+    return _second_step(theta, limits, iterate, method) if engine.may_go_on(iterate) else iterate
 
 
 class Solver:
@@ -159,9 +168,8 @@ class Solver:
         layout, moving = lay_out(as_floats(x0))
         x = engine.flatten(layout, moving)
         theta = stage(x, self._gather(layout, args=args), self._options)
-        state = state_of(
-            engine.start(theta, x, self._options), layout, theta[0].aux_skeleton, theta[0].outline
-        )
+        form = layout, theta[0].aux_skeleton, theta[0].outline, self._options.method
+        state = state_of(slices.start(theta, x, self._options), *form)
         return self._advance(state, theta)
 
     def step(self, state: State, *args: Any) -> State:
@@ -183,4 +191,6 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The result so far: until the state is done, the best point seen."""
-        return engine.result(state.iterate, state.layout, state.aux, state.outline)
+        return engine.result(
+            state.iterate, state.layout, state.aux, state.outline, self._options.method
+        )

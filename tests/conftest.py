@@ -30,11 +30,8 @@ def forget_programs():
 @pytest.fixture
 def float32():
     """x64 is off, as it is for a user who has set nothing."""
-    # JAX remembers the dtype that it gave a captured NumPy array, across a change of x64.
-    forget_programs()
     with jax.enable_x64(False):
         yield
-    forget_programs()
 
 
 @pytest.fixture(params=[np.float32, np.float64])

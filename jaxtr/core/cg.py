@@ -58,6 +58,7 @@ class _Carry(NamedTuple):
     ss: Array
     sp: Array
     pp: Array
+    alpha: Array
     q: Array
     curvature: Array
     stiffness: Array
@@ -66,28 +67,25 @@ class _Carry(NamedTuple):
     kept: Any
 
 
-def distance_to_boundary(ss: Array, sp: Array, radius: Array) -> Array:
-    """The t >= 0 with ||s + t p|| = radius, for a unit p; zero if s is already outside."""
-    along = divide(sp, radius)
-    room = jnp.maximum(1 - divide(jnp.sqrt(ss), radius) ** 2, 0)
-    root = jnp.sqrt(along**2 + room)
-    # Each sign has its own form of the root, since the other cancels.
-    t = jnp.where(along > 0, divide(room, root + along), root - along)
-    return jnp.where(room > 0, radius * t, 0)
-
-
 def truncated_cg(
     product: Operator,
     gradient: Array,
     truncation: Truncation,
     preconditioner: Operator | None = None,
     observer: Observer | None = None,
+    size: Array | None = None,
 ) -> Solution:
-    """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too."""
-    # The loop sees a unit gradient, so that no threshold has the units of f.
-    size = length(gradient)
-    unit = divide(1, size)
-    boundary_squared = (truncation.boundary * jnp.where(size > 0, unit, 1)) ** 2
+    """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too.
+
+    The loop sees a unit gradient, so that no threshold has the units of f. For a model that has not
+    been scaled, give the gradient's `size`: H is divided by it too, and no square can overflow.
+    """
+    scaled = size is None
+    size = length(gradient) if size is None else size
+    unit, one = divide(1, size), jnp.ones_like(size)
+    # What the loop's steps and curvatures are multiplied by, to give the model's.
+    reach, firmness, per = (size, one, one) if scaled else (one, size, unit)
+    boundary_squared = (truncation.boundary * (jnp.where(size > 0, unit, 1) if scaled else 1)) ** 2
 
     def iterate(c: _Carry) -> _Carry:
         z = c.r if preconditioner is None else finite_or(preconditioner(c.r), 0)
@@ -96,14 +94,16 @@ def truncated_cg(
         p = beta * c.p - z
         pp = c.rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
         hp = product(p)
-        php = finite_or(dot(p, hp), 0)
+        php = finite_or(per * dot(p, hp), 0)
         curvature = divide(php, pp)
         stiffness = jnp.maximum(c.stiffness, jnp.abs(curvature))
         flat = curvature <= eps_of(p) ** (2 / 3) * stiffness
         alpha = divide(rz, php)
-        sp = dot(c.s, p)  # its usual recurrence fails once rounding has spoilt orthogonality
+        # The recurrence saves a sum, but drifts once rounding has spoilt orthogonality.
+        rough = not scaled and preconditioner is None
+        sp = beta * (c.sp + c.alpha * c.pp) if rough else dot(c.s, p)
         ss = c.ss + alpha * (2 * sp + alpha * pp)
-        r = c.r + alpha * hp
+        r = c.r + (alpha * per) * hp
         rr = dot(r, r)
 
         outcome = jnp.where(ss < boundary_squared, count(RUNNING), BOUNDARY)
@@ -136,6 +136,7 @@ def truncated_cg(
             ss=jnp.where(moves, ss, c.ss),
             sp=sp,
             pp=pp,
+            alpha=alpha,
             q=c.q - fall,
             curvature=curvature,
             stiffness=stiffness,
@@ -144,35 +145,37 @@ def truncated_cg(
             kept=observer and observer.see(c.kept, p, hp, jnp.where(flat, 0, php)),
         )
 
-    zero, one, zeros = jnp.zeros_like(size), jnp.ones_like(size), jnp.zeros_like(gradient)
+    zero, zeros = jnp.zeros_like(size), jnp.zeros_like(gradient)
     outcome = jnp.where(jnp.asarray(truncation.max_steps) > 0, count(RUNNING), TRUNCATED)
     start = _Carry(
-        *(zeros, unit * gradient, zeros, one, one, one, zero, zero, zero, zero, zero, zero),
+        *(zeros, unit * gradient, zeros, one, one, one, zero, zero, zero, zero, zero, zero, zero),
         steps=count(0),
         outcome=jnp.where(size == 0, SOLVED, outcome),
         kept=observer and observer.kept,
     )
     end = lax.while_loop(lambda c: c.outcome == RUNNING, iterate, start)
-    return _finish(end, size, unit, truncation)
+    return _finish(end, size, reach, firmness, truncation)
 
 
-def _finish(end: _Carry, size: Array, unit: Array, truncation: Truncation) -> Solution:
+def _finish(
+    end: _Carry, size: Array, unit: Array, firmness: Array, truncation: Truncation
+) -> Solution:
     """Follow the last direction to the boundary, if that is why CG stopped."""
-    shrink = finite_or(divide(1, jnp.sqrt(end.pp)), 0)
-    direction = finite_or(shrink * end.p, 0)
     reach = jnp.where(end.outcome == BOUNDARY, truncation.boundary, truncation.radius)
-    t = size * distance_to_boundary(end.ss, shrink * end.sp, reach * unit)
-    t = jnp.where(end.outcome >= BOUNDARY, finite_or(t, 0), 0)
-    slope = -size * shrink * end.rz
+    room = jnp.where(end.outcome >= BOUNDARY, jnp.maximum(divide(reach, unit) ** 2 - end.ss, 0), 0)
+    t = loops.once(finite_or(divide(room, end.sp + jnp.sqrt(end.sp**2 + end.pp * room)), 0))
+    q = end.q + t * (t * end.pp * end.curvature / 2 - end.rz)
+    distance, model = jnp.where(t > 0, reach, unit * jnp.sqrt(end.ss)), size * (unit * q)
+    p = finite_or(end.p, 0)
     return Solution(
-        step=size * end.s + t * direction,
-        length=jnp.where(t > 0, reach, size * jnp.sqrt(end.ss)),
-        model=size * (size * end.q) + t * (slope + t * end.curvature / 2),
+        step=unit * (end.s + t * p),
+        length=distance,
+        model=model,
         outcome=end.outcome,
         steps=end.steps,
-        stiffness=end.stiffness,
-        direction=direction,
-        curvature=end.curvature,
-        softness=divide(end.ss, -2 * end.q),
+        stiffness=firmness * end.stiffness,
+        direction=finite_or(divide(1, jnp.sqrt(end.pp)), 0) * p,
+        curvature=firmness * end.curvature,
+        softness=divide(end.ss, -2 * end.q * firmness),
         kept=end.kept,
     )

@@ -1,16 +1,18 @@
 """Writes the record of a solve, a row for each iteration."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count
-from jaxtr.core.state import History, Iterate
+from jaxtr.core.state import History
 
 UNUSED, NEWTON, REGION, BACKTRACKED, REJECTED, ESCAPE = range(6)
 
 
-def record(history: History, state: Iterate, rho: Array, taken: Array) -> History:
+def record(history: History, state: Any, scale: Array | None, rho: Array, taken: Array) -> History:
     """Note a trial that has moved x by `taken` times the step. A search then revises the kind."""
     kind = jnp.where(state.region.newton, count(NEWTON), REGION)
     kind = jnp.where(state.step.escape, ESCAPE, jnp.where(taken < 1, BACKTRACKED, kind))
@@ -23,7 +25,7 @@ def record(history: History, state: Iterate, rho: Array, taken: Array) -> Histor
         kind=kind,
         cg_steps=state.step.cg_steps,
         x=None if history.x is None else state.point.x,
-        scale=None if history.x is None else state.scaling.scale,
+        scale=None if history.x is None else scale,
         violation=state.point.violation,
     )
     rows = len(history.fun)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import box, cg, whitening
+from jaxtr.core import bounds, cg, whitening
 from jaxtr.core.arrays import (
     Operator,
     count,
@@ -22,8 +22,8 @@ from jaxtr.core.arrays import (
     matmul,
     pseudo_random,
 )
-from jaxtr.core.metrics import dense, diagonal
 from jaxtr.core.problem import Point, Problem
+from jaxtr.core.second_stage.metrics import dense, diagonal
 
 MOST_ROUNDS = 8  # of whitening; each gains the digits of the dtype, less two
 MOST_FACES = 4
@@ -153,7 +153,7 @@ def _on_face(way: Any, problem: Problem, curvature: Curvature, point: Point, fre
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         jitter = 8 * problem.eps * x * pseudo_random(x, carry[0])
-        nearby = box.feasible(problem, x + newton + jnp.where(free, jitter, 0))
+        nearby = bounds.feasible(problem, x + newton + jnp.where(free, jitter, 0))
         stretch = 0.7 + 0.1 * carry[0].astype(x.dtype)
         change = way.change(restricted(curvature(nearby), free), free, factor, stretch)
         return carry[0] + 1, change <= allowed
@@ -181,7 +181,7 @@ def examine(way: Any, problem: Problem, curvature: Curvature, point: Point) -> L
     def going(carry: tuple[Local, Array, Array, Array]) -> Array:
         return (carry[3] == 0) | (jnp.any(carry[0].free != carry[1]) & (carry[3] < MOST_FACES))
 
-    free = ~box.held(sides, point)
+    free = ~bounds.held(sides, point)
     start = free, ~free & (x <= sides.lower) & (gradient >= 0), count(0)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pin, (None, *start))[0])
     return lax.while_loop(going, pin, (blank, *start))[0]

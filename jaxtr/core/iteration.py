@@ -1,169 +1,194 @@
-"""Algorithm 2.2 of Tang and Yuan.
+"""Algorithm 2.2 of Tang and Yuan. The loop only steps: `certificate` judges where it ends.
 
-The loop is turned so that a pass begins by evaluating the trial point. That evaluation is also
-the linearisation from which the next step is found, so the program holds one copy of the
-objective. Backtracking is then a run of passes that skip step 2.
+It is turned so that a pass begins by evaluating the trial point. That evaluation is also the
+linearisation from which the next step is found, and the last pass lends its CG run to the
+negative-curvature test. So the program holds one copy of the objective, and one CG loop.
 """
 
-import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.core import (
-    backtracking,
-    box,
-    diagnosis,
+    bounds,
+    cg,
+    curvature,
+    curvature_test,
     history,
-    lagrangian,
+    line_search,
     loops,
     progress,
     radius,
-    rounds,
-    stopping,
     subproblem,
 )
-from jaxtr.core.arrays import count, norm, select
+from jaxtr.core.arrays import count, eps_of, length, norm, select
+from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.method import Limits
-from jaxtr.core.model import Request
-from jaxtr.core.problem import Evaluation, Problem
+from jaxtr.core.problem import Box, Evaluation, Problem
 from jaxtr.core.rules import Rules
-from jaxtr.core.state import Iterate
-from jaxtr.core.status import Reason
+from jaxtr.core.state import Iterate, Step
+
+UNLIMITED = 2**30
 
 
-def run(
-    problem: Problem, rules: Rules, limits: Limits, state: Iterate, work: Array | None = None
-) -> Iterate:
-    """Iterate to the end, or pause between iterations after so many evaluations and products."""
+class Task(NamedTuple):
+    """All that stays fixed through a solve."""
 
-    def going(now: Iterate) -> Array:
-        if work is None:
-            return now.running
-        spent = (now.nfev - state.nfev) + (now.nhev - state.nhev)
-        return now.running & ((spent < work) | ~now.search.is_full)
-
-    return lax.while_loop(going, functools.partial(advance, problem, rules, limits), state)
+    problem: Problem
+    rules: Rules
+    limits: Limits
+    noise: Array  # from which the negative-curvature test starts
+    first_size: Array  # the length of the start, and at least 1
 
 
-def advance(problem: Problem, rules: Rules, limits: Limits, state: Iterate) -> Iterate:
+class Ending(NamedTuple):
+    """Why the loop ended, where the state does not show it."""
+
+    ended: Array
+    diverged: Array
+    test: CurvatureTest
+
+
+def task_for(problem: Problem, rules: Rules, limits: Limits, start: Array) -> Task:
+    first_size = jnp.maximum(length(start), 1)
+    return Task(problem, rules, limits, curvature_test.noise_like(start), first_size)
+
+
+def not_ended(task: Task) -> Ending:
+    no, weighted = jnp.asarray(False), task.rules.formed or task.problem.box is not None
+    return Ending(no, no, curvature_test.not_run(task.noise, weighted))
+
+
+def advance(task: Task, state: Iterate) -> tuple[Iterate, Ending]:
     """One pass: one evaluation of the objective, and all that follows from it."""
-    evaluation = evaluate_trial_point(problem, state)
-    if problem.constraints is not None:
-        return _advance_within_round(problem, rules, limits, state, evaluation)
-    state, arrived = move_or_backtrack(problem, rules, limits, state, evaluation)  # steps 3 and 4
-    return stop_or_find_step(problem, rules, limits, state, evaluation, arrived)  # step 2
-
-
-def _advance_within_round(
-    problem: Problem, rules: Rules, limits: Limits, before: Iterate, plain: Evaluation
-) -> Iterate:
-    """The same steps on the augmented Lagrangian, which is revised when they have done enough."""
-    evaluation, rules = lagrangian.augment(problem, before, plain), lagrangian.round_rules(rules)
-    inner = functools.partial(lagrangian.round_limits, problem, limits)
-    state, arrived = move_or_backtrack(problem, rules, inner(before), before, evaluation)
-    state = lagrangian.with_best(before, state)
-    enough = arrived & rounds.is_far_enough(problem, limits, before, state)
-    state = stop_or_find_step(problem, rules, inner(state), state, evaluation, arrived & ~enough)
-    ended = before.running & (enough | ~state.running)
-    return rounds.revise(problem, rules, limits, state, plain, ended)
+    here = evaluate_trial_point(task.problem, state)
+    state, arrived, diverged = move_or_backtrack(task, state, here)  # steps 3 and 4
+    return stop_or_find_step(task, state, here, arrived, diverged)  # step 2
 
 
 @jax.named_scope("jaxtr.evaluate")
 def evaluate_trial_point(problem: Problem, state: Iterate) -> Evaluation:
-    x = state.point.x + state.search.stretch * state.step.direction
-    return problem.evaluate(box.feasible(problem, x))
+    x, search = state.point.x, state.search
+    x = jnp.where(search.is_trial, x + search.stretch * state.step.direction, x)
+    return problem.evaluate(bounds.feasible(problem, x))
 
 
 @jax.named_scope("jaxtr.accept")
-def move_or_backtrack(
-    problem: Problem, rules: Rules, limits: Limits, state: Iterate, evaluation: Evaluation
-) -> tuple[Iterate, Array]:
-    """Also says whether x is now the evaluated point, and in need of a step."""
-    trial = evaluation.point
-    gradient_norm = norm(box.projected_gradient(problem.box, trial))
+def move_or_backtrack(task: Task, state: Iterate, here: Evaluation) -> tuple[Iterate, Array, Array]:
+    """Also says whether x is now the evaluated point and in need of a step, and if it diverges."""
+    problem, rules = task.problem, task.rules
+    point, step, search, tried = state.point, state.step, state.search, here.point
+    gradient_norm = loops.once(norm(bounds.projected_gradient(problem.box, tried)))
+    finite = jnp.isfinite(tried.fun) & jnp.isfinite(gradient_norm)
 
-    # Step 3: accept the trial point, or choose the next one along the step.
-    accept = functools.partial(rules.accept, limits)
-    verdict = backtracking.judge(problem, accept, state, trial, gradient_norm)
-    point = select(verdict.moves, trial, state.point)
+    trial = line_search.measure(point, tried, finite, step, search, problem.box is not None)
+    judged = rules.accept(trial, search, step, state.region)
+    move = line_search.follow(search, trial, judged)
+    moves, rho = move.moves, move.search.rho
+    region = radius.update(rules.resize, rules.newton_mode, state.region, step, rho, move.taken)
 
-    # Step 4: update the radius and the mode.
-    rho, taken = verdict.search.rho, verdict.taken
-    region = radius.update(rules.resize, rules.newton_mode, state.region, state.step, rho, taken)
-
-    record, headway = progress.observe(limits, state, trial, verdict, gradient_norm)
-    better = state.progress.is_fresh | (verdict.finite & (trial.fun <= state.best.fun))
-    after = state._replace(
-        point=point,
-        gradient_norm=jnp.where(verdict.moves, gradient_norm, state.gradient_norm),
-        best=select(better, trial, state.best),
-        best_norm=jnp.where(better, gradient_norm, state.best_norm),
-        search=verdict.search,
-        region=select(verdict.ends, region, state.region),
-        scaling=state.scaling._replace(current=state.scaling.current & ~headway),
-        progress=record,
-        differenced=state.differenced | (verdict.moves & evaluation.differenced),
-        nit=state.nit + count(verdict.ends),
-        nfev=state.nfev + 1,
-        history=state.history and history.record(state.history, state, rho, taken),
+    change = progress.relative_change(tried.x, point.x, state.start)
+    seen = progress.observe(
+        state.progress, search, move, tried.fun, gradient_norm, change, problem.eps
     )
-    status = stopping.after_trial(problem, limits, state, after, verdict)
-    return after._replace(status=status), verdict.moves & ~verdict.search.is_trial
+    better = state.progress.is_fresh | (finite & (tried.fun <= state.best.fun))
+    after = state._replace(
+        point=select(moves, tried, point),
+        gradient_norm=jnp.where(moves, gradient_norm, state.gradient_norm),
+        best=select(better, tried, state.best),
+        best_norm=jnp.where(better, gradient_norm, state.best_norm),
+        search=move.search,
+        region=loops.once(select(move.ends, region, state.region)),
+        progress=seen,
+        differenced=state.differenced | (moves & here.differenced),
+        nit=state.nit + count(move.ends),
+        nfev=state.nfev + 1,
+        history=state.history and history.record(state.history, state, step.scale, rho, move.taken),
+        secant=state.secant
+        and curvature.updated(state.secant, point, tried, moves & search.is_trial),
+    )
+    if state.steepest is not None:
+        slopes = jnp.where(moves, jnp.abs(tried.gradient), 0)
+        after = after._replace(steepest=jnp.maximum(state.steepest, slopes))
+
+    # Stop well short of overflow, which would hide that f is still falling.
+    far = (step.length > task.first_size / eps_of(tried.x) ** 2) & (not rules.formed)
+    far &= (tried.fun < 0) & (trial.last_slope < trial.slope / 5)
+    far |= tried.fun < -jnp.finfo(tried.fun.dtype).max * eps_of(tried.fun)
+    return (after, moves & ~move.search.longer, search.is_trial & moves & far)
+
+
+def least_products(task: Task) -> int:
+    """Without so many, no step can be found."""
+    return task.noise.size if task.rules.formed else 1 if task.problem.box is None else 2
 
 
 @jax.named_scope("jaxtr.step")
 def stop_or_find_step(
-    problem: Problem,
-    rules: Rules,
-    limits: Limits,
-    state: Iterate,
-    evaluation: Evaluation,
-    wanted: Array,
-) -> Iterate:
+    task: Task, state: Iterate, here: Evaluation, wanted: Array, diverged: Array
+) -> tuple[Iterate, Ending]:
     """The stopping test and step 2, if they are wanted."""
-    wanted &= state.running
-    assessment = rules.stop(limits, state)
-    probing = assessment.finishing
-    request = Request(probing, *assessment[3:], budget=limits.maxhev - state.nhev)
+    (problem, rules, limits, *_), x, seen = task, state.point.x, state.progress
+    gradient_norm, left = state.gradient_norm, limits.maxhev - state.nhev
+    found = rules.assess(limits, x, gradient_norm, state.step, seen, state.nit)
+    stationary = found.met | found.settled
+    unable = ~(jnp.isfinite(state.point.fun) & jnp.isfinite(gradient_norm)) | diverged
+    unable |= bounds.is_empty(problem.box) | (left < least_products(task))
+    over = stationary | found.stalled | unable | (state.nit >= limits.maxiter)
+    over |= seen.excess > rules.most_excess
+    certifying = found.settled & rules.certifies
+    testing = wanted & ~unable & (certifying | (stationary & (rules.probe_steps > 0)))
+    testing, stepping, ended, certifying = loops.decided(
+        testing, wanted & ~over, (wanted & over) | diverged, certifying
+    )
 
-    ending = assessment.stationary | assessment.stalled | (state.nit >= limits.maxiter)
-    reason, plateau = loops.only_if(
-        wanted & ending & ~assessment.met,
-        lambda on, _: rules.diagnose(*loops.once((state, on & assessment.stationary))),
-        (jnp.where(wanted, Reason.NONE.value, state.reason), state.plateau),
+    request = curvature.Request(stepping | testing, found.confirming, testing)
+    model, secant, spent = curvature.model(problem, rules.formed, here, state.secant, request)
+    room = None
+    if problem.box is not None:
+        error = curvature_test.gradient_noise(model, x, seen.stiffness, problem.eps)
+        active = bounds.held(problem.box, here.point, jnp.where(testing, error, 0))
+        model = model._replace(free=~active)
+        room = Box(*(side - x for side in problem.box))
+    truncation, whole = rules.truncate(
+        limits, state.region, seen, gradient_norm, model, found.confirming
     )
-    state = state._replace(reason=reason, plateau=plateau)
-    # A metric that has just shown the true H to be definite leaves the probe nothing to find.
-    proven = assessment.stationary & state.scaling.definite & (not problem.gauss_newton)
-    needed = subproblem.least_cost(problem, rules, state, request)
-    status = stopping.before_step(
-        limits, state, assessment, proven | (not rules.probe_steps), needed
+    if limits.max_cg_steps is not None:
+        capped = jnp.minimum(truncation.max_steps, limits.max_cg_steps)
+        steps = jnp.where(found.confirming, count(truncation.max_steps), capped)
+        truncation = truncation._replace(max_steps=steps)
+    budget = count(request.wanted) * (UNLIMITED if model.formed else left)
+    usual = subproblem.Subproblem(model, truncation, room, gradient_norm)
+    posed = curvature_test.pose(
+        usual, testing, certifying, task.noise, seen.stiffness, rules.probe_steps
     )
-    state = state._replace(status=jnp.where(wanted, status, state.status))
+    solution, direction = subproblem.solve(posed, budget, testing)
 
-    def solve_subproblem(on: Array, last: subproblem.Proposal) -> subproblem.Proposal:
-        # Under vmap, members that want no step come here too, and must hold up no inner loop.
-        asked = request._replace(budget=jnp.where(on, request.budget, 0))
-        now = state._replace(step=last.step, scaling=last.scaling, metrics=last.metrics)
-        return subproblem.propose(problem, rules, limits, now, evaluation, asked)
-
-    wanted = loops.once(wanted & state.running)
-    last = subproblem.Proposal(
-        state.step, state.region.radius, state.scaling, state.metrics, count(0)
+    step = Step(
+        direction=direction,
+        length=solution.length,
+        model=solution.model,
+        outcome=solution.outcome,
+        cg_steps=solution.steps,
+        escape=jnp.asarray(False) if rules.escapes else state.step.escape,
+        conclusive=whole & (solution.outcome == cg.SOLVED),
+        scale=None if state.step.scale is None else model.scale_like(x),
     )
-    new = loops.only_if(wanted, solve_subproblem, last)
-    state = state._replace(
-        step=new.step,
-        search=select(wanted, backtracking.begin(state.search), state.search),
-        region=state.region._replace(radius=new.radius),
-        scaling=new.scaling,
-        metrics=new.metrics,
-        nfev=state.nfev + problem.gradients_per_product * new.spent,
-        nhev=state.nhev + new.spent,
+    if not model.formed:
+        spent += solution.steps
+    excess = seen.excess if rules.account is None else rules.account(seen.excess, solution.steps)
+    planned = state._replace(
+        step=step,
+        search=line_search.begin(state.search),
+        region=state.region._replace(radius=truncation.radius),
+        progress=seen._replace(excess=excess, stiffness=solution.stiffness),
     )
-    doubt = wanted & probing & ~assessment.met
-    state = state._replace(reason=jnp.where(doubt, diagnosis.after_probe(state), state.reason))
-    status = jnp.where(wanted & probing, stopping.after_probe(limits, state), state.status)
-    return state._replace(status=status)
+    state = select(stepping, planned, state)._replace(
+        secant=secant,
+        nfev=state.nfev + problem.gradients_per_product * spent,
+        nhev=state.nhev + spent,
+    )
+    test = curvature_test.read(model, solution, testing)
+    return state, Ending(ended, diverged, test)

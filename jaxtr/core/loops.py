@@ -15,6 +15,12 @@ def once(tree: T) -> T:
     return lax.optimization_barrier(tree)
 
 
+def decided(*flags: Array) -> list[Array]:
+    """The same flags, computed once and by one kernel, as the bits of one number."""
+    bits = once(sum(flag.astype("int32") * (1 << place) for place, flag in enumerate(flags)))
+    return [(bits & (1 << place)) != 0 for place in range(len(flags))]
+
+
 def in_turn(function: Callable[[T], T], value: T) -> T:
     """`function(value)`. Under vmap the members take turns, and so share its memory."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]

@@ -19,6 +19,9 @@ class Method:
         safeguards: Use every departure from the paper, the unit-free stopping test among them.
         probe_steps: The most CG steps spent looking for negative curvature before success is
             reported, unless an ill-conditioned solve needs more. Zero turns the probe off.
+        precondition: Go on to the preconditioned stage with what the plain one cannot finish or
+            certify. `False` leaves the least to compile under `jit`; such a solve then fails
+            with a message that says so. Solves with constraints always use that stage.
 
     Examples:
         >>> import jax.numpy as jnp, jaxtr
@@ -31,15 +34,20 @@ class Method:
     backtracking: bool = True
     safeguards: bool = True
     probe_steps: int = 20
+    precondition: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("newton_mode", "backtracking", "safeguards"):
+        for name in ("newton_mode", "backtracking", "safeguards", "precondition"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"`{name}` must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.probe_steps, int) or self.probe_steps < 0:
             raise ValueError(
                 f"`probe_steps` must be an integer of 0 or more, not {self.probe_steps!r}."
             )
+
+    @property
+    def has_two_stages(self) -> bool:
+        return self.safeguards and self.precondition
 
 
 PRESETS = {

@@ -49,6 +49,7 @@ class Evaluation(NamedTuple):
     hessian: Operator
     gauss_newton: Operator | None = None  # v -> J'Jv, for a sum of squares
     differenced: Array | bool = False  # autodiff failed here, and differences stood in
+    jacobian: Operator | None = None  # v -> Jv, likewise
 
 
 class Saturation(NamedTuple):

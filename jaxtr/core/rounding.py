@@ -1,16 +1,14 @@
-"""How large rounding errors are taken to be. Every test that allows for them asks here."""
+"""How large the rounding errors of f and g are taken to be, in a dtype of precision `eps`."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.problem import Problem
 
-
-def value_error(problem: Problem, fun: Array) -> Array:
+def value_error(eps: float, fun: Array) -> Array:
     """A change in f smaller than this means nothing."""
-    return min(10 * problem.eps, 0.01) * jnp.abs(fun)
+    return min(10 * eps, 0.01) * jnp.abs(fun)
 
 
-def gradient_error(problem: Problem, magnitude: Array, fun: Array) -> Array:
+def gradient_error(eps: float, magnitude: Array, fun: Array) -> Array:
     """The error in g where H has a unit diagonal: from rounding x, and from the terms of f."""
-    return min(8 * problem.eps, 0.01) * (magnitude + jnp.sqrt(jnp.abs(fun)))
+    return min(8 * eps, 0.01) * (magnitude + jnp.sqrt(jnp.abs(fun)))

@@ -6,34 +6,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.arrays import count, select
-from jaxtr.core.problem import Point, Standing
+from jaxtr.core.arrays import count
+from jaxtr.core.problem import Point
 from jaxtr.core.status import Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_VARIABLES_RECORDED = 32
+
+# Where a solve is: in the plain stage; handed on by it; in the second stage; in the second stage
+# for the last time, which is from the start if it failed from where the plain one ended.
+PLAIN, HANDED_ON, SECOND, LAST = range(4)
 
 
 class Step(NamedTuple):
-    """The trial step s, and what the subproblem learnt on the way to it."""
+    """The trial step s."""
 
     direction: Array  # s
-    length: Array  # in the region's metric
+    length: Array  # in the region's norm
     model: Array  # q(s)
     outcome: Array  # why CG stopped
     cg_steps: Array
-    escape: Array  # s follows negative curvature that the saddle probe found
+    escape: Array  # s follows negative curvature from a stationary point
     conclusive: Array  # s is the full Newton step, so the stopping test may rest on it
-    significance: Array  # the slope along s, over what the rounding of x and g could explain
-    magnitude: Array  # the length of x, with each variable weighted by its sensitivity
+    scale: Array | None = None  # of the region, where the history records it
 
 
 class Search(NamedTuple):
     """The search along s. The next point to be evaluated is x + stretch * s."""
 
-    stretch: Array  # zero asks for x itself, from which a new step is then found
+    stretch: Array  # the step length; zero asks for x itself, from which a new step is then found
     tries: Array  # since the full step
-    longer: Array  # the full step was taken, and the search is going beyond it
+    longer: Array  # the full step was taken, and the search is extrapolating
     alpha: Array  # the paper's backtracking factor
     rho: Array  # of the full step
 
@@ -52,56 +55,30 @@ class Region(NamedTuple):
     streak: Array  # very accurate steps in a row, in region mode: the paper's btime
 
 
-class Scaling(NamedTuple):
-    """What every metric reports of the Hessian."""
-
-    scale: Array  # the region lies within norm(s / scale) <= radius; zero before the first step
-    sensitivity: Array  # about the root of H's diagonal
-    current: Array  # the metric reflects the Hessian near x
-    definite: Array  # the metric proves that H is positive definite
-    singular: Array  # it found a direction with neither curvature nor slope
-    condition: Array  # the root of the scaled H's condition number, such directions apart; or zero
-    cancels: Array  # the terms of x'Hx are far larger than their sum, so rounding x is a worry
-
-
 class Progress(NamedTuple):
-    """What the stopping test remembers. Its infinities mark a solve that has not begun."""
+    """What tells the loop that it has settled or run out. Infinities mark a solve not yet begun."""
 
-    reach: Array  # the largest |x| so far, elementwise
-    steepest: Array  # the largest |g| so far, elementwise
-    size: Array  # the largest |x|
-    first_size: Array  # the same at the start, and at least 1
     first_norm: Array  # of the gradient
-    last_fun: Array  # f at the last progress
-    last_norm: Array  # and the gradient's norm
-    idle: Array  # iterations since then
-    outward: Array  # iterations in which f fell as x grew
-    settled: Array  # the last step hardly changed x
-    blocked: Array  # the last iteration met a non-finite value or gradient
-    exact: Array  # Gauss-Newton curvature has given way to the true Hessian
+    last_fun: Array  # f when it last fell by more than its rounding
+    last_norm: Array  # the gradient's norm at the last sufficient progress of either
+    idle: Array  # iterations since then: the stall count
+    level: Array  # the last iteration did not lower f by more than its rounding
+    change: Array  # the most that the last full step changed a variable by, for its size
+    blocked: Array  # a value or gradient has not been finite since f last fell
+    saddle: Array  # f where the last negative-curvature step began
+    excess: Array  # CG steps beyond what a preconditioner would have cost
+    stiffness: Array  # the largest curvature in the last CG run
 
     @property
     def is_fresh(self) -> Array:
         return self.first_norm == jnp.inf
 
 
-class Lagrangian(NamedTuple):
-    """What stays fixed through one round of a solve with constraints."""
+class Secant(NamedTuple):
+    """The BFGS model of a costly objective."""
 
-    from_zero: Array  # the variables whose start says nothing of their size
-    multipliers: Array
-    weights: Array
-    penalty: Array  # the weights without their units; zero until those have been measured
-    sizes: Array  # of the constraints, as the round began
-    allowance: Array  # the violation that does not count against the best point
-    residual: Array  # at the end of the last round; infinite if there is none to compare with
-    raised: Array  # the factor by which the weights have grown since the residual last fell
-    began: Array  # the iteration
-    in_full: Array  # the round goes on until the stopping test ends it
-    eased: Array  # a round has been repeated with a light penalty
-    returns: Array  # to the best point, from a local minimum of the violation
-    fruitless: Array  # rounds in a row that were feasible or rough, yet did not end the solve
-    idle: Array  # rounds in a row that took no iteration
+    matrix: Array  # zero before the first step
+    formed_at: Array  # where the matrix is the true Hessian; infinite once it has been updated
 
 
 class History(NamedTuple):
@@ -144,87 +121,60 @@ class Iterate(NamedTuple):
     best: Point
     gradient_norm: Array  # projected, with bounds
     best_norm: Array
+    start: Array
     step: Step
     search: Search
     region: Region
-    scaling: Scaling
-    metrics: dict[str, Any]  # what each metric keeps for itself, by name
     progress: Progress
+    stage: Array
     status: Array
     reason: Array
-    plateau: Array  # the variables that `Reason.PLATEAU` is about
     differenced: Array
     nit: Array
     nfev: Array
     nhev: Array
     history: History | None
-    lagrangian: Lagrangian | None = None
+    # A loop carries only those of the rest that it uses.
+    secant: Secant | None = None
+    steepest: Array | None = None  # the largest |g| so far, elementwise, for the second stage
+    second: Any = None  # what only that stage keeps
 
     @property
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
-    @property
-    def is_unscaled(self) -> Array:
-        """No metric has seen the Hessian yet."""
-        return self.nhev == 0
+
+def no_progress(dtype: Any) -> Progress:
+    inf, zero, no = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.asarray(False)
+    return Progress(inf, inf, inf, count(0), no, inf, no, inf, excess=count(0), stiffness=zero)
 
 
 def initial(
-    x: Array,
-    metrics: dict[str, Any],
-    aux: tuple[jax.ShapeDtypeStruct, ...] = (),
-    newton: bool = True,
-    rows: int = 0,
-    constraints: int = 0,
+    x: Array, aux: tuple[jax.ShapeDtypeStruct, ...] = (), newton: bool = True, rows: int = 0
 ) -> Iterate:
     """The state before the objective has been evaluated."""
     zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
     zeros, none, no = jnp.zeros_like(x), count(0), jnp.asarray(False)
     point = Point(x, inf, zeros, tuple(jnp.zeros(a.shape, a.dtype) for a in aux))
     reals, codes = jnp.zeros(rows, x.dtype), jnp.zeros(rows, jnp.int32)
-    points = jnp.zeros((rows, *x.shape), x.dtype) if x.size <= MOST_VARIABLES_RECORDED else None
-    record = History(reals, reals, reals, reals, codes, codes, points, points)
-    outer = None
-    if constraints:
-        each = jnp.zeros(constraints, x.dtype)
-        point = point._replace(standing=Standing(inf, zeros, each, each + inf, each))
-        terms = each, each, zero, each, each, each, one, none, no, no, none, none, none
-        outer = Lagrangian(x == 0, *terms)
-        record = record._replace(violation=reals)
+    with_points = rows > 0 and x.size <= MOST_VARIABLES_RECORDED
+    points = jnp.zeros((rows, *x.shape), x.dtype) if with_points else None
     return Iterate(
         point=point,
         best=point,
         gradient_norm=inf,
         best_norm=inf,
-        step=Step(zeros, zero, zero, none, none, no, no, significance=inf, magnitude=zero),
+        start=x,
+        step=Step(zeros, zero, zero, none, none, no, no, scale=zeros if with_points else None),
         search=Search(stretch=zero, tries=none, longer=no, alpha=zero, rho=zero),
         region=Region(radius=one, newton=jnp.asarray(newton), streak=none),
-        scaling=Scaling(zeros, zeros, no, no, no, condition=zero, cancels=no),
-        metrics=metrics,
-        progress=Progress(zeros, zeros, zero, one, inf, inf, inf, none, none, no, no, no),
+        progress=no_progress(x.dtype),
+        stage=count(PLAIN),
         status=count(Status.RUNNING.value),
         reason=none,
-        plateau=jnp.zeros_like(x, dtype=bool),
         differenced=no,
         nit=none,
         nfev=none,
         nhev=none,
-        history=record if rows else None,
-        lagrangian=outer,
-    )
-
-
-def restarted(state: Iterate, newton: bool, reopens: bool) -> Iterate:
-    """Forget all that was seen of f. The radius, the mode and the metric are hints, and stay."""
-    fresh = initial(state.point.x, state.metrics, newton=newton)
-    # But those that a finished solve has left were shaped by rounding.
-    opened = fresh.region._replace(radius=jnp.zeros_like(state.region.radius))
-    return state._replace(
-        region=select(~state.running & reopens, opened, state.region),
-        step=state.step._replace(conclusive=fresh.step.conclusive, escape=fresh.step.escape),
-        scaling=state.scaling._replace(current=fresh.scaling.current),
-        progress=fresh.progress,
-        status=fresh.status,
-        reason=fresh.reason,
+        history=History(reals, reals, reals, reals, codes, codes, points, points) if rows else None,
     )

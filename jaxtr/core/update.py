@@ -1,63 +1,91 @@
 """One move of the iteration, for a caller that may change x or the objective between moves."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtr.core import box, iteration
+from jaxtr.core import bounds, iteration, stages
 from jaxtr.core.arrays import count, largest, select, some
+from jaxtr.core.iteration import Ending, Task
 from jaxtr.core.method import Limits
-from jaxtr.core.problem import Point, Problem
+from jaxtr.core.problem import Point
 from jaxtr.core.rounding import value_error
-from jaxtr.core.rules import Rules
-from jaxtr.core.state import Iterate, restarted
+from jaxtr.core.state import PLAIN, Iterate, no_progress
 from jaxtr.core.status import Status
 
 MOST_REJECTIONS = 30
 MINIBATCH_CG_STEPS = 10  # an accurate Newton step would only fit the batch's noise
 
 
-def _changes(problem: Problem, state: Iterate, now: Point) -> tuple[Array, Array]:
+def changes(eps: float, before: Point, now: Point, reach: Array) -> tuple[Array, Array]:
     """Whether x has changed, and whether the value or gradient has, by more than rounding."""
-    before = state.point
-    moved = some(jnp.abs(now.x - before.x) > 4 * problem.eps * state.progress.reach)
-    same_value = jnp.abs(now.fun - before.fun) <= value_error(problem, now.fun)
+    moved = some(jnp.abs(now.x - before.x) > 4 * eps * reach)
+    same_value = jnp.abs(now.fun - before.fun) <= value_error(eps, now.fun)
     same_gradient = largest(now.gradient - before.gradient) <= largest(before.gradient) / 2
     return moved, ~(same_value & same_gradient)
 
 
-def move(problem: Problem, rules: Rules, limits: Limits, before: Iterate, x: Array) -> Iterate:
-    """Iterate from x until it moves or the solve ends. No stored value or gradient is relied on."""
-    x = box.feasible(problem, x)
+def is_outdated(limits: Limits, status: Array, gradient_norm: Array) -> Array:
+    """A schedule has lowered `gtol` since it was met."""
+    return (status == Status.CONVERGED.value) & (limits.gtol >= 0) & (gradient_norm > limits.gtol)
+
+
+def capped(limits: Limits, minibatch: Array) -> Limits:
+    if limits.max_cg_steps is not None:
+        return limits
+    return limits._replace(
+        max_cg_steps=jnp.where(minibatch, count(MINIBATCH_CG_STEPS), limits.maxhev)
+    )
+
+
+def _restarted(state: Iterate, reopens: bool) -> Iterate:
+    """Forget all that was seen of f. The radius, the mode and the curvature are hints, and stay."""
+    x, seen, no = state.point.x, state.progress, jnp.asarray(False)
+    # But those that a finished solve has left were shaped by rounding.
+    region = state.region._replace(
+        radius=jnp.zeros((), x.dtype), newton=reopens | state.region.newton
+    )
+    return state._replace(
+        start=x,
+        region=select(~state.running & reopens, region, state.region),
+        step=state.step._replace(conclusive=no, escape=no),
+        progress=no_progress(x.dtype)._replace(excess=seen.excess, stiffness=seen.stiffness),
+        status=count(Status.RUNNING.value),
+        reason=count(0),
+        secant=state.secant and state.secant._replace(formed_at=jnp.full(x.size, jnp.inf, x.dtype)),
+        steepest=None if state.steepest is None else jnp.zeros_like(x),
+    )
+
+
+def move(task: Task, before: Iterate, x: Array) -> Iterate:
+    """Iterate from x until it moves or the stage ends. No stored value or gradient is relied on."""
+    x = bounds.feasible(task.problem, x)
     used = ~before.progress.is_fresh
-    # A schedule may have lowered `gtol` since it was met.
-    outdated = (before.status == Status.CONVERGED.value) & (limits.gtol >= 0)
-    outdated &= before.gradient_norm > limits.gtol
+    outdated = is_outdated(task.limits, before.status, before.gradient_norm)
+    # The caller added the last step to x, and rounded the sum.
+    reach = jnp.abs(before.point.x) + jnp.abs(before.step.direction) + jnp.abs(before.start)
 
     def has_moved(state: Iterate) -> Array:
         return ~state.search.is_trial & some(state.point.x != x)
 
-    def one_pass(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        state, first, minibatch = carry
-        evaluation = iteration.evaluate_trial_point(problem, state)
-        evaluation = evaluation._replace(point=evaluation.point._replace(aux=()))
-        displaced, different = _changes(problem, before, evaluation.point)
+    def one_pass(state: Iterate, minibatch: Array) -> tuple[Iterate, Ending, Array]:
+        first = state.nfev == before.nfev
+        here = iteration.evaluate_trial_point(task.problem, state)
+        here = here._replace(point=here.point._replace(aux=()))
+        displaced, different = changes(task.problem.eps, before.point, here.point, reach)
         minibatch |= first & used & different & ~displaced
-        fresh = restarted(state, rules.newton_mode, rules.reopens)
-        state = select(first & (displaced | different | outdated), fresh, state)
-        steps = limits.max_cg_steps
-        if steps is None:
-            steps = jnp.where(minibatch, count(MINIBATCH_CG_STEPS), limits.maxhev)
-        capped = limits._replace(max_cg_steps=steps)
-        state, arrived = iteration.move_or_backtrack(problem, rules, capped, state, evaluation)
-        wanted = arrived & ~has_moved(state)
-        state = iteration.stop_or_find_step(problem, rules, capped, state, evaluation, wanted)
-        return state, jnp.asarray(False), minibatch
+        anew = first & (displaced | different | outdated | ~used)
+        state = select(anew, _restarted(state, task.rules.certifies), state)
+        now = task._replace(limits=capped(task.limits, minibatch))
+        state, arrived, diverged = iteration.move_or_backtrack(now, state, here)
+        wanted = arrived & state.running & ~has_moved(state)
+        return *iteration.stop_or_find_step(now, state, here, wanted, diverged), minibatch
 
-    def going(carry: tuple[Iterate, Array, Array]) -> Array:
-        state, first, _ = carry
+    def going(state: Iterate, _: Array) -> Array:
         patient = state.nit - before.nit < MOST_REJECTIONS
-        return first | (state.running & ~has_moved(state) & patient)
+        unfinished = state.running & ~has_moved(state) & patient
+        return (state.stage == PLAIN) & ((state.nfev == before.nfev) | unfinished)
 
     search = before.search._replace(stretch=jnp.zeros((), x.dtype))
     state = before._replace(point=before.point._replace(x=x), search=search)
-    return lax.while_loop(going, one_pass, (state, jnp.asarray(True), jnp.asarray(False)))[0]
+    state = select(before.stage == PLAIN, state, before)
+    return stages.repeat(task, one_pass, going, state, jnp.asarray(False))

@@ -75,7 +75,7 @@ def _is_stationary(problem: Problem, point: Point, local: inverse.Local, varianc
     """The Newton step is a small part of a standard error, or promises no more than rounding."""
     decrement = -dot(jnp.where(local.free, point.gradient, 0), local.newton)
     magnitude = length(jnp.where(local.free, local.factor.sensitivity * point.x, 0))
-    rounding = gradient_error(problem, magnitude, point.fun * local.factor.condition**2 / 64)
+    rounding = gradient_error(problem.eps, magnitude, point.fun * local.factor.condition**2 / 64)
     return (decrement <= NEAR**2 * variance) | (decrement <= rounding**2)
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, dot
-from jaxtr.core.metrics import banded, dense
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
+from jaxtr.core.second_stage.metrics import banded, dense
 from jaxtr.problem import derivatives, mending, saturation
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.constraints import Outline, flat_sides
@@ -56,6 +56,9 @@ class Objective:
         """The same, with differences for the derivatives that autodiff gets as NaN."""
         constraints = self.constraints and self.constraints.mending()
         return dataclasses.replace(self, mends=True, constraints=constraints)
+
+    def unmended(self) -> "Objective":
+        return dataclasses.replace(self, mends=False)
 
     def sides(self, inputs: Inputs) -> Box:
         assert inputs.sides is not None
@@ -140,7 +143,9 @@ class Objective:
         gradient = pull(r)
         point = Point(x, dot(r, r) / 2, mended(r, gradient), aux)
         differenced = self.mends and _was_mended(gradient, point)
-        return Evaluation(point, lambda v: self.newton(x, inputs).hessian(v), product, differenced)
+        return Evaluation(
+            point, lambda v: self.newton(x, inputs).hessian(v), product, differenced, push
+        )
 
     def _given(self, hessp: Traced, x: Array, inputs: Inputs) -> Evaluation:
         g, (f, aux) = derivatives.gradient(lambda y: self.value(y, inputs), self.way)(x)

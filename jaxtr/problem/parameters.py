@@ -35,10 +35,12 @@ def is_opaque(node: Any) -> bool:
 
 def _is_row(node: Any) -> bool:
     plain = type(node) in (list, tuple) and len(node) > 0
-    return plain and all(_is_number(entry) and np.ndim(entry) == 0 for entry in node)
+    return plain and all(_is_number(entry) and not getattr(entry, "ndim", 0) for entry in node)
 
 
 def _floating(numbers: Sequence[Any]) -> np.dtype:
+    if all(type(number) in (int, float) for number in numbers):  # the usual case, far quicker
+        return jax.dtypes.canonicalize_dtype(np.float64)
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(float, *(n for n in numbers if not isinstance(n, int)))
 
@@ -48,8 +50,10 @@ def as_floats(tree: Any) -> Any:
 
     def convert(node: Any) -> Any:
         if _is_row(node):
-            dtype, xp = _floating(node), jnp if is_traced(node) else np
-            return xp.stack([xp.asarray(entry, dtype) for entry in node])
+            dtype = _floating(node)
+            if not is_traced(node):
+                return np.array(node, dtype)
+            return jnp.stack([jnp.asarray(entry, dtype) for entry in node])
         if not _is_number(node) or is_inexact(node):
             return node
         return (jnp if isinstance(node, Array) else np).asarray(node, _floating([node]))

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import dot, is_sharded
-from jaxtr.core.metrics import dense
+from jaxtr.core.second_stage.metrics import dense
 from jaxtr.problem import compiling, derivatives, precision
 from jaxtr.problem.constraints import check_sides
 from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_operator
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
+from jaxtr.problem.parameters import Layout
 from jaxtr.problem.tracing import Traced, trace
 
 
@@ -29,8 +30,8 @@ def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str
     def derive(objective: Objective, x: Array, inputs: Inputs) -> Any:
         if vector:
             return objective.newton(x, inputs, lambda c: dot(c, c)).hessian(x)
-        point, *products, _ = objective.problem(inputs).evaluate(x)
-        return point, [product(x) for product in products if product is not None]
+        here = objective.problem(inputs).evaluate(x)
+        return here.point, here.hessian(x), here.gauss_newton and here.gauss_newton(x)
 
     def attempt(way: str) -> Objective:
         # Derivatives of the solution need products too, even where `hessp` spares the solve them.
@@ -60,6 +61,7 @@ def _trace(inputs: Inputs, x: Array, options: Options, live: bool) -> Objective:
         output = trace(call, (x, inputs), live)
         # Each use of differences adds to the compilation, so only a likely need gets them.
         mends = output.program.has_roots and x.size in dense.SIZES
+        mends &= options.method.precondition or bool(constraints)
         return Objective(output, None, None, None, False, is_sharded(x), derivatives.WAYS[0], mends)
 
     objective = dataclasses.replace(
@@ -90,7 +92,7 @@ def stage(
     What may have changed in place since the last call, such as the object of a bound method, is
     traced again. It is compiled again only if the trace differs.
     """
-    x = jnp.asarray(x)
+    x = x if isinstance(x, Array) else jnp.asarray(x)
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         objective = precision.afresh(lambda: _trace(inputs, x, options, live=False))
     elif live or inputs.is_mutable:
@@ -101,3 +103,24 @@ def stage(
     if inputs.sides is not None and objective.outline is not None:
         check_sides(inputs.sides, objective.outline)
     return objective, inputs
+
+
+def _flat(layout: Layout, moving: list[Array]) -> Array:
+    return jnp.copy(layout.flatten(moving))  # under `jit` this is traced, even from constants
+
+
+@compiling.jit("options")
+def _enter_once(inputs: Inputs, moving: list[Array], options: Options) -> tuple[Objective, Array]:
+    x = _flat(inputs.layout, moving)
+    return _trace_once(inputs, x, options), x
+
+
+def enter(
+    moving: list[Array], inputs: Inputs, options: Options
+) -> tuple[tuple[Objective, Inputs], Array]:
+    """What `stage` gives, and the flat start: if nothing can have changed, in one compiled call."""
+    if inputs.is_mutable or inputs.sides or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        x = jax.jit(_flat)(inputs.layout, moving)
+        return stage(x, inputs, options), x
+    objective, x = precision.afresh(lambda: _enter_once(inputs, moving, options))
+    return (objective, inputs), x

@@ -15,6 +15,7 @@ from jaxtr.results.messages import X64, entry_name
 from jaxtr.results.result import Result
 
 FEWEST_VALUES = 64  # of float32 across a column's range; with fewer, the rounding shapes the fit
+LEAST_SPREAD = FEWEST_VALUES * float(np.finfo("float32").eps)
 
 
 def _concrete(args: Split) -> Iterator[tuple[Any, Any]]:
@@ -44,11 +45,13 @@ def loses_spread(array: Any) -> bool:
         return False
     if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
         return False
+    if array.ndim == 1 and abs(array.item(-1) - array.item(0)) > LEAST_SPREAD * abs(array.item(0)):
+        return False  # the usual case, settled without reading the column
     columns = array if len(array) > 1 else array.ravel()
     with np.errstate(invalid="ignore", over="ignore"):
         spread, size = np.ptp(columns, axis=0), np.abs(columns[0])
         # A spread near float64's own rounding is that of a constant.
-        lost = (spread > 1e-13 * size) & (spread < FEWEST_VALUES * np.finfo("float32").eps * size)
+        lost = (spread > 1e-13 * size) & (spread < LEAST_SPREAD * size)
     return bool(lost.any())
 
 
@@ -68,16 +71,18 @@ def after_lost_spread(result: Result) -> Result:
 
 def with_data_checked(result: Result, args: Split) -> Result:
     """The result, with the faults of the arguments that are not traced in its message."""
-    faults = [
-        f"The float64 data in args{jax.tree_util.keystr(path)} lost their spread when JAX "
-        f"rounded them to float32. Subtract their mean first, or {X64}."
-        for path, leaf in _concrete(args)
-        if loses_spread(leaf)
-    ]
+    faults = []
+    if any(map(loses_spread, args.arrays)):
+        faults = [
+            f"The float64 data in args{jax.tree_util.keystr(path)} lost their spread when JAX "
+            f"rounded them to float32. Subtract their mean first, or {X64}."
+            for path, leaf in _concrete(args)
+            if loses_spread(leaf)
+        ]
     result = after_lost_spread(result) if faults else result
-    if is_traced(result) or result.status.ndim:
+    if is_traced(result.status) or result.status.ndim:
         return result
-    if int(result.status) == Status.NON_FINITE:
+    if np.asarray(result.status) == Status.NON_FINITE.value:
         faults = [*_not_finite(args), *faults]
     # Not a field, since text in the tree's structure would keep results from being stacked.
     object.__setattr__(result, "_data_faults", tuple(faults))

@@ -16,6 +16,7 @@ class Remarks(NamedTuple):
     plateau: Any  # for each flat variable
     differenced: Any
     singular: Any
+    plain_only: Any = None  # true if the method left out the preconditioned stage
 
 
 _MESSAGES = {
@@ -90,6 +91,11 @@ _DIFFERENCED = (
     "used for those derivatives."
 )
 _SINGULAR = "The Hessian is singular here, so other points fit as well."
+_UNCERTIFIED = "No minimum could be certified here."
+_PLAIN_ONLY = (
+    "`Method(precondition=False)` left out the preconditioned stage, which finishes problems that "
+    "are badly scaled or singular, and explains those that it cannot: try without that option."
+)
 MOST_NAMED = 8
 
 
@@ -156,9 +162,12 @@ def explain(
 ) -> str:
     worst, violation = _worst(gaps)
     if status == Status.NON_FINITE and not np.isfinite(np.r_[fun, gradient_norm, violation]).all():
-        return " ".join([*data_faults, _non_finite_start(fun, gradient, gaps)])
+        mendable = [_PLAIN_ONLY] * bool(remarks.plain_only and np.isfinite(fun))
+        return " ".join([*data_faults, _non_finite_start(fun, gradient, gaps), *mendable])
     parts = [_MESSAGES[status]]
-    if status == Status.STALLED:
+    if status == Status.STALLED and remarks.plain_only:
+        parts.append(_UNCERTIFIED)
+    elif status == Status.STALLED:
         parts.append(_REASONS.get(reason, _REASONS[Reason.NO_DESCENT]))
     elif status == Status.MAX_ITERATIONS and reason in (Reason.VALLEY, Reason.PLATEAU):
         parts.append(_REASONS[reason])
@@ -168,6 +177,8 @@ def explain(
         parts.append(_EMPTY_SIDES)
     if violation > 0 and status != Status.EMPTY_BOX:
         parts.append("The largest violation is {violation:.3g}, in {worst}.")
+    if remarks.plain_only and Status.MAX_ITERATIONS <= status <= Status.NON_FINITE:
+        parts.append(_PLAIN_ONLY)
     if remarks.differenced:
         parts.append(_DIFFERENCED)
     iterations = f"{nit} iteration{'' if nit == 1 else 's'}"

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr.core.arrays import select
+from jaxtr.core.method import Method
 from jaxtr.core.problem import Point
 from jaxtr.core.state import History, Iterate
 from jaxtr.core.status import Reason, Status, is_minimum
@@ -95,7 +96,7 @@ class Result:
 
     def _lacks_a_gradient(self) -> bool:
         """Whether the solve ended for want of a finite gradient, where f may be finite."""
-        return int(self.status) == Status.NON_FINITE and bool(np.isfinite(self.fun))
+        return np.asarray(self.status) == Status.NON_FINITE.value and bool(np.isfinite(self.fun))
 
     def best(self) -> "Result":
         """The member of a batch with the lowest value among those that succeeded.
@@ -138,6 +139,13 @@ def _pick(leaf: Array, chosen: Array) -> Array:
     return jnp.sum(kept, axis=range(chosen.ndim), dtype=leaf.dtype)
 
 
+class Way(NamedTuple):
+    """What the second stage needs to know of the way that the plain one has come."""
+
+    first_norm: Array
+    steepest: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Outcome:
@@ -153,18 +161,24 @@ class Outcome:
     reason: Array
     remarks: messages.Remarks
     weights: Array | None  # of the constraints
+    way: Way | None
 
 
-def outcome_of(state: Iterate) -> Outcome:
+def outcome_of(state: Iterate, method: Method) -> Outcome:
     point, gradient_norm = select(
         is_minimum(state.status), (state.point, state.gradient_norm), (state.best, state.best_norm)
     )
     counts = state.nit, state.nfev, state.nhev
-    remarks = messages.Remarks(state.plateau, state.differenced, state.scaling.singular)
-    weights = state.lagrangian and state.lagrangian.weights
-    return Outcome(
-        point, gradient_norm, state.status, *counts, state.history, state.reason, remarks, weights
-    )
+    remarks = messages.Remarks(jnp.zeros_like(point.x, bool), state.differenced, jnp.asarray(False))
+    weights = None
+    if (kept := state.second) is not None:
+        remarks = remarks._replace(plateau=kept.plateau, singular=kept.scaling.singular)
+        weights = kept.lagrangian and kept.lagrangian.weights
+    elif method.safeguards and not method.precondition:
+        remarks = remarks._replace(plain_only=jnp.asarray(True))
+    way = None if state.steepest is None else Way(state.progress.first_norm, state.steepest)
+    ends = state.history, state.reason, remarks
+    return Outcome(point, gradient_norm, state.status, *counts, *ends, weights, way)
 
 
 def result_of(outcome: Outcome, layout: Layout, aux: Skeleton, outline: Outline | None) -> Result:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtr.core import iteration
+from jaxtr.core import stages
 from jaxtr.core.arrays import count, select
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point
@@ -20,7 +20,7 @@ from jaxtr.core.status import Status
 from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.inputs import Inputs
-from jaxtr.problem.options import Options, in_dtype
+from jaxtr.problem.options import Options
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import anonymous
@@ -66,26 +66,56 @@ def _width(given: Batched, options: Options) -> int:
     return strategy.width(objective, inputs.layout.flat.size, given, options.history)
 
 
-def _jobs(theta: Batched, starts: Array, limits: Limits, options: Options) -> queue.Jobs:
-    given = _with_starts(theta, starts)
+class Handed(NamedTuple):
+    """The outcomes of a batch's plain stage, and its members with those that go on put first."""
 
-    def begin(member: tuple[Theta, Array]) -> Iterate:
-        return engine.initial(*member, options)
+    outcomes: Outcome
+    order: Array
 
-    def one_pass(member: tuple[Theta, Array], state: Iterate) -> Iterate:
-        prepared = engine.prepare(member[0], options.method)
-        return iteration.advance(*prepared, in_dtype(limits, starts.dtype), state)
+
+def _jobs(
+    theta: Batched, starts: Array, limits: Limits, handed: Handed | None, options: Options
+) -> queue.Jobs:
+    """Those of the first stage or, for what it has handed on, of the second."""
+    given, method = _with_starts(theta, starts), options.method
+    width, plain = _width(given, options), not (handed or engine.is_constrained(theta.tree))
+    if handed is not None:
+        rows = _restored(handed.outcomes, _unbegun(theta, starts, options))
+        mapped = (*given.mapped, *(True for _ in jax.tree.leaves(rows)))
+        given = Batched((*given.tree, rows), mapped)
+
+    def begin(member: tuple[Any, ...]) -> Iterate:
+        if handed is None:
+            return engine.initial(*member, options)
+        stage = engine.second_stage(member[0], limits, method)
+        return stage.take_over(engine.handed_on(*member, options))
+
+    def one_pass(member: tuple[Any, ...], state: Iterate) -> Iterate:
+        if plain:
+            return stages.plain_pass(
+                engine.plain_task(member[0], limits, method, state.start), state
+            )
+        return engine.second_stage(member[0], limits, method).one_pass(state)
+
+    def which(places: Array) -> Array:
+        return places if handed is None else handed.order.at[places].get(mode="clip")
 
     def in_turn(k: Array, state: Iterate, work: Array) -> Iterate:
-        return engine.run(given.member(k)[0], limits, state, options.method, work)
+        own = given.member(which(k))[0]
+        if plain:
+            return engine.plain(own, limits, state, method, work)
+        return engine.second_stage(own, limits, method).run(state, work)
 
-    if not (width := _width(given, options)):
-        return queue.Jobs(0, lambda k: begin(given.member(k)), in_turn, _storable)
+    def outcome(state: Iterate) -> Outcome:
+        return _storable(outcome_of(state, method))
+
+    if not width:
+        return queue.Jobs(0, lambda k: begin(given.member(which(k))), in_turn, outcome)
     return queue.Jobs(
         width,
-        lambda members: given.take(members).vmap(begin),
-        lambda members, lanes, _: given.take(members).vmap(one_pass, lanes),
-        jax.vmap(_storable),
+        lambda places: given.take(which(places)).vmap(begin),
+        lambda places, lanes, _: given.take(which(places)).vmap(one_pass, lanes),
+        jax.vmap(outcome),
     )
 
 
@@ -93,9 +123,9 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _storable(state: Iterate) -> Outcome:
+def _storable(outcome: Outcome) -> Outcome:
     """The outcome in arrays that NumPy can hold, which a random key in aux is not."""
-    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else a, outcome_of(state))
+    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else a, outcome)
 
 
 def _restored(stored: Outcome, like: Outcome) -> Outcome:
@@ -110,27 +140,49 @@ def _restored(stored: Outcome, like: Outcome) -> Outcome:
 
 
 def _unbegun(theta: Batched, starts: Array, options: Options) -> Outcome:
-    return theta.vmap(lambda member, x: outcome_of(engine.initial(member, x, options)), starts)
+    def blank(member: Theta, x: Array) -> Outcome:
+        return outcome_of(engine.initial(member, x, options), options.method)
 
-
-@compiling.jit("options", "rows")
-def _idle(
-    theta: Batched, starts: Array, limits: Limits, options: Options, rows: int
-) -> queue.Queue:
-    return queue.idle(_jobs(theta, starts, limits, options), rows)
+    return theta.vmap(blank, starts)
 
 
 @compiling.jit("options")
 def _run_slice(
-    theta: Batched, starts: Array, limits: Limits, now: queue.Queue, work: Array, options: Options
-) -> tuple[queue.Queue, Array]:
-    return queue.run(_jobs(theta, starts, limits, options), now, work)
+    theta: Batched,
+    starts: Array,
+    limits: Limits,
+    handed: Handed | None,
+    now: queue.Queue,
+    work: Array,
+    options: Options,
+) -> tuple[queue.Queue, Array, Array]:
+    return queue.run(_jobs(theta, starts, limits, handed, options), now, work)
+
+
+@compiling.jit("options", "rows")
+def _idle(
+    theta: Batched,
+    starts: Array,
+    limits: Limits,
+    handed: Handed | None,
+    options: Options,
+    rows: int,
+) -> queue.Queue:
+    return queue.idle(_jobs(theta, starts, limits, handed, options), rows)
 
 
 def workers_for(
-    theta: Batched, starts: Array, limits: Limits, options: Options, most: int
+    theta: Batched,
+    starts: Array,
+    limits: Limits,
+    options: Options,
+    most: int,
+    outcomes: Outcome | None = None,
 ) -> Workers:
-    """At most so many threads, and one where more would not be safe."""
+    """At most so many threads, and one where more would not be safe.
+
+    Given the outcomes of the plain stage, they run the second on the members that it handed on.
+    """
     size, program = len(starts), theta.tree[0].output.program
     width = _width(_with_starts(theta, starts), options)
     if width:
@@ -141,11 +193,18 @@ def workers_for(
         rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
         shortest = min(rows, 1 + progress.first_slice(program) // LEAST_WORK)
 
-    theta, limits = jax.device_put((theta, limits))  # once, and not for each slice
-    idle = _idle(theta, starts, limits, options, rows)
-    fixed = theta, starts, limits
+    members, handed = None, None
+    if outcomes is not None:
+        members = np.flatnonzero(outcomes.status == Status.RUNNING.value)
+        # Padded, so that their number compiles nothing. A copy, since the workers write there.
+        handed = Handed(jax.tree.map(np.copy, outcomes), np.resize(members, size).astype(np.int32))
+    fixed = jax.device_put((theta, starts, limits, handed))  # once, and not for each slice
+    idle = _idle(*fixed, options, rows)
     advance, safe = shareable(_run_slice, program, *fixed, idle, np.int32(1), options)
-    return Workers(functools.partial(advance, *fixed), idle, size, shortest, most if safe else 1)
+    if outcomes is None:
+        outcomes = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), idle.outcomes)
+    advance = functools.partial(advance, *fixed)
+    return Workers(advance, idle, outcomes, members, shortest, most if safe else 1)
 
 
 @compiling.jit("options")
@@ -167,14 +226,30 @@ def _tangents(theta: Batched, varied: implicit.Tangents, outcomes: Outcome) -> P
     )
 
 
+def _side_by_side(theta: Batched, starts: Array, limits: Limits, options: Options) -> Outcome:
+    """A queue for each stage, in traced code."""
+
+    def run(handed: Handed | None, end: Any) -> Outcome:
+        jobs = _jobs(theta, starts, limits, handed, options)
+        return queue.run(jobs, queue.idle(jobs, size)._replace(end=count(end)))[0].outcomes
+
+    outcomes = run(None, size := len(starts))
+    if outcomes.way is None:
+        return outcomes
+    waiting = outcomes.status == Status.RUNNING.value
+    order = jnp.flatnonzero(waiting, size=size, fill_value=size).astype(jnp.int32)
+    later = run(Handed(outcomes, order), jnp.sum(waiting))
+    return jax.tree.map(lambda rows, new: rows.at[order].set(new, mode="drop"), outcomes, later)
+
+
 @compiling.jit("options")
 def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) -> Result:
     def solve(theta: Batched, rest: tuple[Array, Limits]) -> Outcome:
-        (starts, limits), jobs = rest, _jobs(theta, *rest, options)
-        if not jobs.width:
+        starts, limits = rest
+        if not _width(_with_starts(theta, starts), options):
             return theta.map(lambda member, x: engine.solve(options, member, (limits, x)), starts)
-        whole = queue.idle(jobs, len(starts))._replace(end=count(len(starts)))
-        return _restored(queue.run(jobs, whole)[0].outcomes, _unbegun(theta, starts, options))
+        stored = _side_by_side(theta, starts, limits, options)
+        return _restored(stored, _unbegun(theta, starts, options))
 
     outcomes = implicit.differentiable(solve, _tangents)(theta, (starts, limits))
     return theta.vmap(engine.result_for, outcomes)

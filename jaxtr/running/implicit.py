@@ -18,9 +18,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxtr.core import inverse, kkt
 from jaxtr.core.arrays import Operator, finite_or, pseudo_random
-from jaxtr.core.lagrangian import penalty
-from jaxtr.core.metrics import dense
 from jaxtr.core.problem import Point
+from jaxtr.core.second_stage.lagrangian import penalty
+from jaxtr.core.second_stage.metrics import dense
 from jaxtr.core.status import is_minimum
 from jaxtr.problem.parameters import is_inexact
 from jaxtr.results.result import Outcome

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core.arrays import count, select
-from jaxtr.core.state import Iterate
+from jaxtr.core.state import HANDED_ON, Iterate
 from jaxtr.core.status import Status
 
 
@@ -24,8 +24,13 @@ class Queue(NamedTuple):
     outcomes: Any  # a row for each member of the run, from the first
 
     @property
+    def active(self) -> Array:
+        """The lanes at work. A member that has been handed on waits for another queue."""
+        return self.lanes.running & (self.lanes.stage != HANDED_ON)
+
+    @property
     def is_busy(self) -> Array:
-        return jnp.any(self.lanes.running) | (self.taken < self.end)
+        return jnp.any(self.active) | (self.taken < self.end)
 
 
 class Jobs(NamedTuple):
@@ -50,7 +55,7 @@ def idle(jobs: Jobs, rows: int) -> Queue:
 
 
 def _next_in_turn(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array]:
-    resumed = queue.lanes.running
+    resumed = queue.active
     member = queue.taken - count(resumed)
     before = lax.cond(resumed, lambda: queue.lanes, lambda: jobs.begin(member))
     after = jobs.advance(member, before, work)
@@ -66,14 +71,14 @@ def _next_in_turn(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array]:
 
 
 def _pass_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array]:
-    following = queue.taken + jnp.cumsum(~queue.lanes.running, dtype=jnp.int32) - 1
-    refilled = ~queue.lanes.running & (following < queue.end)
+    following = queue.taken + jnp.cumsum(~queue.active, dtype=jnp.int32) - 1
+    refilled = ~queue.active & (following < queue.end)
     members = jnp.where(refilled, following, queue.members)
     before = jax.vmap(select)(refilled, jobs.begin(members), queue.lanes)
     after = jobs.advance(members, before, work)
 
     def write(rows: Array, latest: Array) -> Array:
-        places = jnp.where(before.running, members - queue.first, len(rows))
+        places = jnp.where(refilled | queue.active, members - queue.first, len(rows))
         return rows.at[places].set(latest, mode="drop")
 
     outcomes = jax.tree.map(write, queue.outcomes, jobs.outcome(after))
@@ -82,10 +87,10 @@ def _pass_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array]
     return queue._replace(lanes=after, members=members, taken=taken, outcomes=outcomes), spent
 
 
-def run(jobs: Jobs, queue: Queue, work: Array | None = None) -> tuple[Queue, Array]:
+def run(jobs: Jobs, queue: Queue, work: Array | None = None) -> tuple[Queue, Array, Array]:
     """Go on to the end of the run, or for about so many evaluations and products.
 
-    Also returns the work that is left over.
+    Also returns the work that is left over, and whether the queue is still busy.
     """
 
     def step(carry: tuple[Queue, Array]) -> tuple[Queue, Array]:
@@ -93,4 +98,5 @@ def run(jobs: Jobs, queue: Queue, work: Array | None = None) -> tuple[Queue, Arr
         return queue, carry[1] if work is None else carry[1] - spent
 
     start = queue, count(1 if work is None else work)
-    return lax.while_loop(lambda carry: carry[0].is_busy & (carry[1] > 0), step, start)
+    queue, left = lax.while_loop(lambda carry: carry[0].is_busy & (carry[1] > 0), step, start)
+    return queue, left, queue.is_busy

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
-from jaxtr.core.metrics import dense
+from jaxtr.core.second_stage.metrics import dense
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.objective import Objective
 

@@ -18,7 +18,7 @@ from jaxtr.running.progress import first_slice
 from jaxtr.running.queue import Queue
 from jaxtr.running.strategy import is_cpu
 
-Advance = Callable[[Queue, np.int32], tuple[Queue, Any]]  # see `queue.run`
+Advance = Callable[[Queue, np.int32], tuple[Queue, Any, Any]]  # see `queue.run`
 
 
 def count_workers(workers: Any) -> int:
@@ -65,17 +65,26 @@ def in_runs(program: Any, objective: Program, size: int, static: Any, *args: Any
 
 
 class Workers:
-    """Their queues, and the outcomes of the whole batch: all zero for a member not begun."""
+    """Their queues, and the outcomes of the whole batch: all zero for a member not begun.
 
-    def __init__(self, advance: Advance, idle: Queue, size: int, shortest: int, most: int) -> None:
-        self._advance, self._size, self._shortest = advance, size, shortest
-        self._longest = len(idle.outcomes.status)
-        self._queues = [idle] * min(most, -(-size // shortest))
+    They solve the given members, or else all.
+    """
+
+    def __init__(
+        self,
+        advance: Advance,
+        idle: Queue,
+        outcomes: Any,
+        members: np.ndarray | None,
+        shortest: int,
+        most: int,
+    ) -> None:
+        self._advance, self.outcomes, self._members = advance, outcomes, members
+        self._size = len(outcomes.status if members is None else members)
+        self._shortest, self._longest = shortest, len(idle.outcomes.status)
+        self._queues = [idle] * min(most, -(-self._size // shortest))
         self._busy = [False] * len(self._queues)
         self._taken, self._lock, self._halted = 0, threading.Lock(), False
-        self.outcomes = jax.tree.map(
-            lambda rows: np.zeros((size, *rows.shape[1:]), rows.dtype), idle.outcomes
-        )
 
     @property
     def finished(self) -> int:
@@ -98,14 +107,14 @@ class Workers:
                 if first == end:
                     return
                 queue = queue._replace(first=first, taken=first, end=end)
-            queue, left = self._advance(queue, work)
+            queue, left, busy = self._advance(queue, work)
             work, first, taken = (np.int32(np.asarray(a)) for a in (left, queue.first, queue.taken))
+            places = slice(first, taken) if self._members is None else self._members[first:taken]
             for whole, rows in zip(
                 *map(jax.tree.leaves, (self.outcomes, queue.outcomes)), strict=True
             ):
-                whole[first:taken] = np.asarray(rows)[: taken - first]
-            running = np.any(np.asarray(queue.lanes.status) == Status.RUNNING.value)
-            self._queues[index], self._busy[index] = queue, bool(running or taken < int(queue.end))
+                whole[places] = np.asarray(rows)[: taken - first]
+            self._queues[index], self._busy[index] = queue, bool(busy)
 
     @contextlib.contextmanager
     def rounds(self) -> Iterator[Callable[["Workers", np.int32], tuple["Workers", None, bool]]]:

@@ -4,9 +4,17 @@ from typing import Any
 
 from jax import Array
 
-from jaxtr.core.metrics import banded, dense, diagonal, factored, recycled, secant, user
-from jaxtr.core.model import Metric
 from jaxtr.core.problem import Problem
+from jaxtr.core.second_stage.metrics import (
+    banded,
+    dense,
+    diagonal,
+    factored,
+    recycled,
+    secant,
+    user,
+)
+from jaxtr.core.second_stage.model import Metric
 
 
 def _table(problem: Problem, size: int) -> list[tuple[Metric, bool]]:

@@ -19,11 +19,11 @@ from jaxtr.core.arrays import (
     matmul,
     some,
 )
-from jaxtr.core.metrics.diagonal import uniform
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
 from jaxtr.core.rounding import gradient_error
-from jaxtr.core.state import Iterate, Scaling
+from jaxtr.core.second_stage.metrics.diagonal import uniform
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate, Scaling
 
 SIZES = range(1, 41)  # part of the saved format; up to here, one wide product beats many narrow
 # The old metric's share of the new one. With none, a variable can race along a plateau.
@@ -60,7 +60,7 @@ def _caution(
     wary, eps = ~(request.stuck | request.probing), eps_of(basis)
     # Only a model that was all but exact, as a linear fit's is, reshapes the region at once.
     memory = jnp.minimum(30 * jnp.abs(1 - state.search.rho), MEMORY)
-    memory = jnp.where(state.nit == 0, FIRST_MEMORY, memory)
+    memory = jnp.where(state.nit == state.first_nit, FIRST_MEMORY, memory)
     memory = jnp.maximum(jnp.where(wary, memory, 0), eps**2)
     # A gradient step should not change a variable by more than its own size: one that f hardly
     # feels would be thrown onto a plateau. Like Levenberg's term, this fades with the gradient.
@@ -136,7 +136,7 @@ def form(problem: Problem, state: Iterate, request: Request, model: Model, kept:
     doubtful = fickle | (suspect & (lengths > 2 * found.lengths))
     doubts = jnp.where(fickle, kept.doubts + 1, 0)
     magnitude = length(found.sensitivity * x.ravel())
-    noise = gradient_error(problem, jnp.where(found.null, 0, magnitude), state.point.fun)
+    noise = gradient_error(problem.eps, jnp.where(found.null, 0, magnitude), state.point.fun)
     level = jnp.abs(matmul(after.basis, gradient)) <= finite_or(noise * lengths, 0)
     left_out = level & (found.null | doubtful)
     pulls = matmul(

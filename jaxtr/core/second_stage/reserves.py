@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxtr.core import cg, loops
 from jaxtr.core.arrays import count, select
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate
 
 IN_USE = -1  # in place of the count: the metric solved the last model
 BACK_OFF = 4  # each failure makes CG run this many times as long before the next try

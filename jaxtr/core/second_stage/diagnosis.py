@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import box, cg
+from jaxtr.core import bounds, cg
 from jaxtr.core.arrays import divide, dot, eps_of, largest, length, some
 from jaxtr.core.problem import Constraints, Point, Problem
-from jaxtr.core.progress import FAR, at_lowest
 from jaxtr.core.rounding import value_error
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.progress import FAR, at_lowest
+from jaxtr.core.second_stage.state import Iterate
 from jaxtr.core.status import Reason, first_of
 
 NEGLIGIBLE = 1e-3  # as a share of x or of f
@@ -34,7 +34,7 @@ def _on_plateau(problem: Problem, state: Iterate, stationary: Array) -> Array:
     point, reach, steepest = state.point, state.progress.reach, state.progress.steepest
     scaling, eps = state.scaling, problem.eps
     # Where f is near zero, what hides a variable is the rounding of the others.
-    rounding = value_error(problem, point.fun) + (eps ** (2 / 3) * state.step.magnitude) ** 2
+    rounding = value_error(problem.eps, point.fun) + (eps ** (2 / 3) * state.step.magnitude) ** 2
     curvature = scaling.sensitivity**2
     idle = curvature * reach**2 <= 100 * rounding
     idle |= curvature < jnp.finfo(point.x.dtype).tiny / eps**2
@@ -62,7 +62,7 @@ def _on_plateau(problem: Problem, state: Iterate, stationary: Array) -> Array:
     firmness = jnp.maximum(curvature, jnp.where(scaling.definite, divide(1, scaling.scale) ** 2, 0))
     unsettled = jnp.where(flat, underflows, jnp.abs(point.gradient) > 1e-4 * firmness * reach)
     lost = ((faded & idle & unsettled) | collapsed) & ~state.is_unscaled
-    return lost if problem.box is None else lost & box.interior(problem.box, point.x)
+    return lost if problem.box is None else lost & bounds.interior(problem.box, point.x)
 
 
 def _out_of_digits(problem: Problem, state: Iterate, sliding: Array) -> Array:

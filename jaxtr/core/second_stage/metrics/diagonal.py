@@ -14,9 +14,9 @@ from jaxtr.core.arrays import (
     length,
     pseudo_random,
 )
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate, Scaling
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate, Scaling
 
 ROUNDS, SAMPLES = 6, 4
 PRODUCTS = ROUNDS * SAMPLES + 1  # the last is with x itself
@@ -75,13 +75,13 @@ def _refresh(
 ) -> tuple[Model, Array]:
     """Measure the scale at ever longer intervals, and before the solve may end."""
     scaling, first = state.scaling, state.is_unscaled
-    guess = uniform(state)
+    guess, spent = uniform(state), state.nhev - state.first_nhev
     scaling = scaling._replace(
         scale=jnp.where(first, guess, scaling.scale),
         sensitivity=jnp.where(first, 1 / guess, scaling.sensitivity),
     )
     steady = (state.step.cg_steps >= LONG_RUN) & (state.search.rho >= radius.GOOD)
-    routine = ~request.probing & (state.nhev >= due + FIRST_MEASURE) & steady
+    routine = ~request.probing & (spent >= due + FIRST_MEASURE) & steady
     wanted = (_is_forced(state, request) | routine) & (request.budget > PRODUCTS + 1)
 
     def measure(_: Array, before: tuple[Scaling, Array]) -> tuple[Scaling, Array]:
@@ -107,7 +107,7 @@ def _refresh(
         radius=reach,
         spent=model.spent + PRODUCTS * count(wanted),
     )
-    return scaled, jnp.where(wanted, 2 * jnp.minimum(state.nhev, 2**29), due)
+    return scaled, jnp.where(wanted, 2 * jnp.minimum(spent, 2**29), due)
 
 
 METRIC = Metric(

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxtr.core import cg
 from jaxtr.core.arrays import count, divide, dot, finite_or, length, pseudo_random
-from jaxtr.core.model import Model
 from jaxtr.core.problem import Box
+from jaxtr.core.second_stage.model import Model
 
 MOST_STEPS = 1000  # where terms cancel, and the probe must also find how soft H is
 SOFT = 0.003  # rounding times the root of H's condition, from which CG misses part of a Newton step

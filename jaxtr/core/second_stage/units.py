@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import progress
 from jaxtr.core.arrays import divide, finite_or, norm, pseudo_random
-from jaxtr.core.lagrangian import parts
 from jaxtr.core.problem import Evaluation, Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage import progress
+from jaxtr.core.second_stage.lagrangian import parts
+from jaxtr.core.second_stage.state import Iterate
 
 PROBES = 8  # products with the Jacobian; exact for rows whose entries lie within so many columns
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core.arrays import Operator, count, divide, length, matmul
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate
 
 # Both are part of the saved format.
 PAIRS = 32

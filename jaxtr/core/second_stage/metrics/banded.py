@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import Operator, count, divide, eps_of, largest, pseudo_random
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate
 
 WIDTH = 32  # the most diagonals on each side of the main one
 COLOURS = 2 * WIDTH + 1  # columns this far apart share no row, so one product serves them all

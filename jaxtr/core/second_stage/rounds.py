@@ -9,15 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import cg, loops, units
+from jaxtr.core import cg, loops
 from jaxtr.core.arrays import count, divide, dot, every, finite_or, largest, norm, select, some
-from jaxtr.core.lagrangian import meets_gtol, parts, residual
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Evaluation, Problem
-from jaxtr.core.rules import Rules
-from jaxtr.core.state import Iterate, Lagrangian, restarted
+from jaxtr.core.second_stage import units
+from jaxtr.core.second_stage.lagrangian import meets_gtol, parts, residual
+from jaxtr.core.second_stage.rules import Rules
+from jaxtr.core.second_stage.state import Iterate, Lagrangian, restarted
+from jaxtr.core.second_stage.units import Units
 from jaxtr.core.status import Reason, Status, first_of, is_among, is_minimum
-from jaxtr.core.units import Units
 
 LEAST_PENALTY = 10.0  # a larger one makes the first round crawl along curved constraints
 GROWTH, LEAP = 10.0, 100.0  # of the penalty, if the residual fell too little, or not at all

@@ -21,10 +21,10 @@ from jaxtr.core.arrays import (
     some,
     total,
 )
-from jaxtr.core.metrics import dense
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.metrics import dense
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate
 
 SIZES = range(4, dense.SIZES.stop)  # below, H costs no more than the extra steps would
 WORTH = 200_000  # operations in n evaluations, from which forming H outweighs the rest of a pass

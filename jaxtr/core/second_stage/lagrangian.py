@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, divide, dot, every, largest, select
-from jaxtr.core.backtracking import Judgement, Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Evaluation, Point, Problem, Standing
-from jaxtr.core.rules import Rules
-from jaxtr.core.state import Iterate, Lagrangian
+from jaxtr.core.second_stage.backtracking import Judgement, Trial
+from jaxtr.core.second_stage.rules import Rules
+from jaxtr.core.second_stage.state import Iterate, Lagrangian
 
 
 def parts(state: Iterate) -> tuple[Lagrangian, Standing, Standing]:

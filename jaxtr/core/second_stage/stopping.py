@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import box, cg
+from jaxtr.core import bounds, cg
 from jaxtr.core.arrays import eps_of
-from jaxtr.core.backtracking import Verdict
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Problem
-from jaxtr.core.progress import fell_beyond, ran_down_a_valley, ran_off
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.backtracking import Verdict
+from jaxtr.core.second_stage.progress import fell_beyond, ran_down_a_valley, ran_off
+from jaxtr.core.second_stage.state import Iterate
 from jaxtr.core.status import Reason, Status, first_of
 
 
@@ -59,7 +59,7 @@ def after_trial(
     trapped = verdict.ends & state.step.escape & (verdict.taken == 0)
     return first_of(
         (~state.running, state.status),
-        (box.is_empty(problem.box), Status.EMPTY_BOX),
+        (bounds.is_empty(problem.box), Status.EMPTY_BOX),
         (~tried & ~verdict.finite, Status.NON_FINITE),
         (tried & verdict.moves & (far | near_overflow), Status.UNBOUNDED),
         (trapped, _with_no_way_down(limits, state)),

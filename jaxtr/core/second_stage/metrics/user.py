@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate
 
 
 def _refresh(

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import loops
-from jaxtr.core.arrays import count, divide, dot, finite_or
+from jaxtr.core.arrays import dot, finite_or
+from jaxtr.core.line_search import MOST_TRIES, ratio
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.rounding import value_error
-from jaxtr.core.state import Iterate, Search
-
-MOST_TRIES = 30
+from jaxtr.core.second_stage.state import Iterate, Search
 
 
 class Trial(NamedTuple):
@@ -50,28 +49,6 @@ class Verdict(NamedTuple):
 Accept = Callable[[Iterate, Trial], Judgement]
 
 
-def ratio(actual: Array, predicted: Array) -> Array:
-    """Actual over predicted decrease. Always finite: what is undefined counts as a failure."""
-    rho = divide(actual, predicted)
-    return jnp.where((predicted > 0) & ~jnp.isnan(rho), jnp.clip(rho, -1e30, 1e30), -1)
-
-
-def cubic_factor(slope: Array, bend: Array, rise: Array) -> Array:
-    """The minimiser of the cubic that starts as slope * t + bend * t², and is `rise` at t = 1."""
-    bend, rise = divide(bend, -slope), divide(rise, -slope)  # so that squares cannot overflow
-    discriminant = bend**2 + 3 * (rise + 1 - bend)
-    denominator = bend + jnp.sqrt(jnp.maximum(discriminant, 0))
-    alpha = divide(1, jnp.where(denominator == 0, 2 * bend, denominator))
-    return jnp.clip(jnp.where(discriminant >= 0, finite_or(alpha, 0), 0), 0.1, 0.9)
-
-
-def begin(search: Search) -> Search:
-    """A search that starts with the full step."""
-    return search._replace(
-        stretch=jnp.ones_like(search.stretch), tries=count(0), longer=jnp.asarray(False)
-    )
-
-
 def _measure(problem: Problem, state: Iterate, point: Point, finite: Array) -> Trial:
     t, start = state.search.stretch, state.point
     # A variable that a bound holds still may have an infinite gradient.
@@ -84,7 +61,7 @@ def _measure(problem: Problem, state: Iterate, point: Point, finite: Array) -> T
         slope=slope,
         last_slope=last_slope,
         bend=bend,
-        rounding=value_error(problem, fun),
+        rounding=value_error(problem.eps, fun),
     )
 
 

@@ -1,15 +1,25 @@
 """Bounds, after Lin and Moré's TRON: a Cauchy step, then CG on successive faces of the box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtr.core import cg
-from jaxtr.core.arrays import Operator, count, divide, dot, every, length, select, some
-from jaxtr.core.model import Model
+from jaxtr.core.arrays import (
+    Operator,
+    count,
+    divide,
+    dot,
+    eps_of,
+    every,
+    finite_or,
+    length,
+    select,
+    some,
+)
 from jaxtr.core.problem import Box, Point, Problem
 
 MOST_FACES = 8  # in one trial step, where each may meet many bounds
@@ -70,9 +80,7 @@ class _Faces(NamedTuple):
     going: Array
 
 
-def _projected_search(
-    model: Model, room: Box, now: _Faces, part: cg.Solution, budget: Array
-) -> _Cut:
+def _projected_search(model: Any, room: Box, now: _Faces, part: cg.Solution, budget: Array) -> _Cut:
     """The first of clip(s + w), clip(s + w/4), ... that lowers the model enough.
 
     Clipping would wreck a step in a full metric, so there it goes only as far as the first bound.
@@ -108,7 +116,8 @@ def _projected_search(
 
 def solve_on_faces(
     solve: Callable[[Operator, Array, Array, Array, object], cg.Solution],
-    model: Model,
+    model: Any,
+    free: Array,
     room: Box,
     budget: Array,
     probing: Array,
@@ -122,6 +131,7 @@ def solve_on_faces(
     Args:
         solve: (projection, model gradient, length used, most products, kept) -> CG's solution.
         model: The model.
+        free: The variables that may move.
         room: The bounds on the step.
         budget: The most products to spend.
         probing: Solve in full on the first face and stop.
@@ -165,7 +175,11 @@ def solve_on_faces(
         zeros, zero, zero, count(cg.TRUNCATED), count(0), zero, zeros, zero, zero, kept
     )
     unmoved = jnp.zeros_like(room.lower)
-    touching = some(model.movable & ((room.lower == 0) | (room.upper == 0))) & ~probing
-    start = _Faces(nothing, unmoved, model.gradient, model.movable, count(0), touching, budget > 0)
+    touching = some(free & ((room.lower == 0) | (room.upper == 0))) & ~probing
+    start = _Faces(nothing, unmoved, model.gradient, free, count(0), touching, budget > 0)
     end = lax.while_loop(lambda now: now.going, face, start)
-    return end.solution, end.step
+    # Overshoot a little, so that rounding cannot leave a variable just short of its bound.
+    arrives = (end.step <= room.lower) | (end.step >= room.upper)
+    return end.solution, finite_or(
+        jnp.where(arrives, end.step * (1 + 8 * eps_of(zero)), end.step), 0
+    )

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxtr.core import whitening
 from jaxtr.core.arrays import count, finite_or
-from jaxtr.core.model import Metric, Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
+from jaxtr.core.second_stage.model import Metric, Model, Request
+from jaxtr.core.second_stage.state import Iterate
 
 SIZES = range(41, 4097)  # at the most, a matrix takes 128 MiB in float64
 SHIFTS, SHIFT_GROWTH = 3, 100  # tries at a definite matrix; H itself is singular at many minima

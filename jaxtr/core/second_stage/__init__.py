@@ -1,0 +1,1 @@
+"""The second stage: an iteration with every preconditioner and its own stopping test."""

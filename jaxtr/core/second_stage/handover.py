@@ -1,0 +1,196 @@
+"""How this stage takes a solve over, tries again from its start, and is stored."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import stages
+from jaxtr.core import state as stored
+from jaxtr.core.arrays import count, largest, select
+from jaxtr.core.method import Limits, Method
+from jaxtr.core.problem import Point, Problem
+from jaxtr.core.rounding import value_error
+from jaxtr.core.second_stage import iteration, metrics, reserves, update
+from jaxtr.core.second_stage.rules import Rules, choose
+from jaxtr.core.second_stage.state import Iterate, Lagrangian, Progress, Scaling, Step, initial
+from jaxtr.core.status import Status, is_among, is_minimum
+
+
+class Kept(NamedTuple):
+    """What only this stage keeps. The fields are those of its `Iterate` and its `Step`."""
+
+    best: Point  # since it last began
+    best_norm: Array
+    significance: Array
+    magnitude: Array
+    scaling: Scaling
+    metrics: dict[str, Any]
+    progress: Progress
+    plateau: Array
+    first_nit: Array
+    first_nhev: Array
+    lagrangian: Lagrangian | None
+    # How it failed from where the plain stage ended; the status is RUNNING if it has not.
+    first_status: Array
+    first_reason: Array
+    first_plateau: Array
+
+
+_SHARED = ("point", "gradient_norm", "search", "region", "status", "reason", "differenced")
+_SHARED += ("nit", "nfev", "nhev", "history")
+_OWN = [name for name in Kept._fields if name in Iterate._fields]
+_STEP = [name for name in Step._fields if name in stored.Step._fields]
+
+
+def _fields(source: Any, names: Any) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def unpacked(state: stored.Iterate) -> Iterate:
+    kept = state.second
+    step = Step(**_fields(state.step, _STEP), **_fields(kept, ("significance", "magnitude")))
+    return Iterate(step=step, **_fields(state, _SHARED), **_fields(kept, _OWN))
+
+
+def packed(own: Iterate, state: stored.Iterate) -> stored.Iterate:
+    """The stored state with this stage's own put in. Its best point is that of all tries."""
+    kept = state.second._replace(
+        **_fields(own, _OWN), **_fields(own.step, ("significance", "magnitude"))
+    )
+    earlier = (kept.first_status != Status.RUNNING.value) & ~(own.best.fun <= state.best.fun)
+    best, best_norm = select(earlier, (state.best, state.best_norm), (own.best, own.best_norm))
+    step = state.step._replace(**_fields(own.step, _STEP))
+    return state._replace(
+        step=step, best=best, best_norm=best_norm, second=kept, **_fields(own, _SHARED)
+    )
+
+
+def with_room(
+    state: stored.Iterate, blanks: dict[str, Any], constraints: int = 0
+) -> stored.Iterate:
+    """The state, with the arrays of this stage as they are before it has begun."""
+    own = initial(state.point.x, blanks, state.point.aux, constraints=constraints)
+    ends = own.status, own.reason, own.plateau
+    kept = Kept(
+        own.best,
+        own.best_norm,
+        own.step.significance,
+        own.step.magnitude,
+        own.scaling,
+        own.metrics,
+        own.progress,
+        own.plateau,
+        own.nit,
+        own.nhev,
+        own.lagrangian,
+        *ends,
+    )
+    state = state._replace(second=kept)
+    if not constraints:
+        return state
+    record = state.history and state.history._replace(violation=state.history.fun)
+    return state._replace(point=own.point, best=own.best, history=record, stage=count(stored.LAST))
+
+
+class SecondStage(NamedTuple):
+    problem: Problem
+    rules: Rules
+    limits: Limits
+
+    def lean(self) -> "SecondStage":
+        """Without the metrics in reserve. `wants_reserves` shows whether that mattered."""
+        withheld = tuple(map(reserves.withheld, self.rules.metrics))
+        return self._replace(rules=self.rules._replace(metrics=withheld))
+
+    def wants_reserves(self, state: stored.Iterate) -> Array:
+        return reserves.were_wanted(self.rules.metrics, unpacked(state))
+
+    def _begun(self, state: stored.Iterate, x: Array) -> Iterate:
+        kept = state.second.metrics | metrics.blank(x, self.rules.metrics)
+        own = initial(x, kept, state.point.aux, self.rules.newton_mode)
+        counts = _fields(state, ("nit", "nfev", "nhev", "history", "differenced"))
+        return own._replace(first_nit=state.nit, first_nhev=state.nhev, **counts)
+
+    def take_over(self, state: stored.Iterate, retries: bool = True) -> stored.Iterate:
+        """If the plain stage has just handed on, go on from its best point.
+
+        The tests for plateaus and valleys compare with the way travelled, so they are told of it.
+        """
+        point, start, steepest = state.best, state.start, state.steepest
+        if steepest is None:
+            return state
+        if state.second is None:
+            state = with_room(state, metrics.blank(point.x, self.rules.metrics))
+        own, moved = self._begun(state, point.x), state.nit > 0
+        way = own.progress._replace(
+            reach=jnp.maximum(jnp.abs(start), jnp.abs(point.x)),
+            steepest=steepest,
+            size=largest(point.x),
+            first_size=jnp.maximum(largest(start), 1),
+            first_norm=state.progress.first_norm,
+            last_fun=point.fun,
+            last_norm=state.best_norm,
+        )
+        own = own._replace(
+            point=point,
+            best=point,
+            gradient_norm=state.best_norm,
+            best_norm=state.best_norm,
+            progress=select(moved, way, own.progress),
+        )
+        stage = jnp.where(retries & moved, count(stored.SECOND), stored.LAST)
+        waiting = state.running & (state.stage == stored.HANDED_ON)
+        return select(waiting, packed(own, state)._replace(stage=stage), state)
+
+    def _after_failure(self, state: stored.Iterate) -> stored.Iterate:
+        """The plain stage has no units, and may have led onto a plateau. So try once from the start.
+
+        If that fails as well, the end with the lower f is the answer.
+        """
+        if state.steepest is None:
+            return state
+        kept, status = state.second, state.status
+        failed = is_among(status, Status.STALLED, Status.UNBOUNDED)
+        failed |= status == Status.NON_FINITE.value
+        first = kept._replace(
+            first_status=status, first_reason=state.reason, first_plateau=kept.plateau
+        )
+        again = packed(self._begun(state, state.start), state._replace(second=first))
+        again = again._replace(stage=count(stored.LAST))
+
+        higher = kept.best.fun > state.best.fun + value_error(self.problem.eps, state.best.fun)
+        restored = state._replace(
+            status=kept.first_status,
+            reason=kept.first_reason,
+            second=kept._replace(plateau=kept.first_plateau),
+        )
+        state = select(~state.running & ~is_minimum(status) & higher, restored, state)
+        return select(failed & (state.stage == stored.SECOND), again, state)
+
+    def one_pass(self, state: stored.Iterate) -> stored.Iterate:
+        """Of a state that has been taken over."""
+        return self._after_failure(packed(iteration.advance(*self, unpacked(state)), state))
+
+    def run(self, state: stored.Iterate, work: Array | None = None) -> stored.Iterate:
+        """To the end or to a pause."""
+
+        def going(now: Any) -> Array:
+            return now.running & stages.has_time(state, now, work)
+
+        def one_try(now: stored.Iterate) -> stored.Iterate:
+            own = lax.while_loop(going, functools.partial(iteration.advance, *self), unpacked(now))
+            return self._after_failure(packed(own, now))
+
+        begun = self.take_over(state)
+        return lax.while_loop(lambda now: stages.is_waiting(now) & going(now), one_try, begun)
+
+    def move(self, state: stored.Iterate, x: Array) -> stored.Iterate:
+        """For optax. Its parameters never go back to their start."""
+        state = self.take_over(state, retries=False)
+        return packed(update.move(*self, unpacked(state), x), state)
+
+
+def stage_for(problem: Problem, method: Method, limits: Limits, size: int) -> SecondStage:
+    return SecondStage(problem, choose(method, problem, size), limits)

@@ -1,0 +1,128 @@
+"""A solve outside `jit`: a program for each stage, run in slices so that Python can look up.
+
+For a small problem, the time of a call is that of passing arrays in and out. So a solve that ends
+in its first slice makes one call, whose state goes in from a cache and comes out packed.
+"""
+
+import functools
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr.core import stages
+from jaxtr.core.arrays import count
+from jaxtr.core.method import Limits, Method
+from jaxtr.core.state import Iterate
+from jaxtr.core.status import first_of
+from jaxtr.problem import compiling
+from jaxtr.problem.options import Options
+from jaxtr.results.result import Result, outcome_of
+from jaxtr.running import engine
+from jaxtr.running.sensitivity import Theta
+
+NOTHING, MORE, SECOND_STAGE, RESERVES = range(4)  # what a slice asks for next
+SMALL = 2**16  # elements, of a blank state that is worth keeping
+
+start = compiling.jit("options")(engine.initial)
+storable = jax.jit(engine.storable, static_argnames="method")
+_blanks: Any = weakref.WeakKeyDictionary()  # by traced objective, then by options
+
+
+def begin(theta: Theta, x: Array, options: Options) -> Iterate:
+    """`start`, without a call where the last solve of this objective has left its blank."""
+    if x.committed or engine.is_constrained(theta):
+        return start(theta, x, options)
+    known = _blanks.setdefault(theta[0].output.program, {})
+    if (blank := known.get(key := (options, x.shape, x.dtype))) is None:
+        blank = start(theta, x, options)
+        if sum(leaf.size for leaf in jax.tree.leaves(blank)) <= SMALL:
+            known[key] = blank
+    return blank._replace(point=blank.point._replace(x=x), start=x)
+
+
+@functools.lru_cache(maxsize=64)
+def _on_device(limits: Limits, work: int, x64: bool) -> tuple[Limits, Array]:
+    return jax.device_put((limits, np.int32(work)))
+
+
+class _Packed(NamedTuple):
+    codes: Array  # what the slice asks for, and then the state's counts and flags
+    reals: Array  # its other scalars
+    arrays: list[Array]
+
+
+def _kind(leaf: Any, like: Iterate) -> int:
+    """The field of `_Packed` in which a leaf of the state goes."""
+    if leaf.ndim == 0 and leaf.dtype in (bool, np.int32):
+        return 0
+    return 1 if leaf.ndim == 0 and leaf.dtype == like.start.dtype else 2
+
+
+def _packed(iterate: Iterate, asked: Array) -> _Packed:
+    parts: tuple[list[Array], ...] = [asked], [], []
+    for leaf in jax.tree.leaves(iterate):
+        parts[_kind(leaf, iterate)].append(leaf)
+    return _Packed(jnp.stack([*map(count, parts[0])]), jnp.stack(parts[1]), parts[2])
+
+
+def _unpacked(packed: _Packed, like: Iterate) -> Iterate:
+    sources = (
+        iter(np.asarray(packed.codes)[1:]),
+        iter(np.asarray(packed.reals)),
+        iter(packed.arrays),
+    )
+    return jax.tree.map(lambda leaf: next(sources[_kind(leaf, like)]).astype(leaf.dtype), like)
+
+
+@compiling.jit("method")
+def _plain(
+    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
+) -> tuple[_Packed, Result]:
+    iterate = engine.plain(theta, limits, iterate, method, work)
+    asked = first_of(
+        (stages.is_waiting(iterate), SECOND_STAGE), (iterate.running, MORE), otherwise=NOTHING
+    )
+    return _packed(iterate, asked), engine.result_for(theta, outcome_of(iterate, method))
+
+
+@compiling.jit("method", "lean")
+def _second(
+    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method, lean: bool
+) -> tuple[Iterate, Result, Array]:
+    stage = engine.second_stage(theta, limits, method)
+    stage = stage.lean() if lean else stage
+    iterate = stage.run(iterate, work)
+    asked = first_of(
+        (stage.wants_reserves(iterate), RESERVES), (iterate.running, MORE), otherwise=NOTHING
+    )
+    return iterate, engine.result_for(theta, outcome_of(iterate, method)), asked
+
+
+class Slices:
+    """Runs one solve. The second stage and its costliest metrics are compiled only on demand."""
+
+    def __init__(self, theta: Theta, limits: Limits, method: Method, watched: bool) -> None:
+        self._theta, self._limits, self._method, self._watched = theta, limits, method, watched
+        self._plain, self._lean = not engine.is_constrained(theta), True
+
+    def __call__(self, iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, bool]:
+        """The state that comes back from the last slice is stale, unless the solve is watched."""
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        given = self._theta, *_on_device(self._limits, work, x64)
+        if self._plain:
+            packed, result = _plain(*given, iterate, self._method)
+            asked = np.asarray(packed.codes)[0]
+            if asked != NOTHING or self._watched:
+                iterate = _unpacked(packed, iterate)
+            if asked != SECOND_STAGE:
+                return iterate, result, asked == NOTHING
+            iterate, self._plain = storable(iterate, self._method), False
+        after, result, asked = _second(*given, iterate, self._method, self._lean)
+        if (asked := np.asarray(asked)) != RESERVES:
+            return after, result, asked == NOTHING
+        self._lean = False
+        return self(iterate, work)
