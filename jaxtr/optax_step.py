@@ -166,14 +166,17 @@ def _second_move(
     return _outputs(theta, loops.only_if(due, lambda _, now: stage.move(now, x), iterate), x)
 
 
-_compiled = {move: compiling.jit("method")(move) for move in (_plain_move, _second_move)}
+_compiled_plain_move = compiling.jit("method")(_plain_move)
+_compiled_second_move = compiling.jit("method")(_second_move)
 
 
 def _move(
     theta: Theta, limits: Limits, before: Iterate, x: Array, method: Method
 ) -> tuple[optax.Updates, TrustRegionState]:
     """Outside `jit`, the second stage is compiled only once the optimiser has reached it."""
-    plain, second = _compiled.keys() if is_traced((theta, before, x)) else _compiled.values()
+    traced = is_traced((theta, before, x))
+    plain = _plain_move if traced else _compiled_plain_move
+    second = _second_move if traced else _compiled_second_move
     updates, state = plain(theta, limits, before, x, method)
     if not engine.may_go_on(state.iterate):
         return updates, state

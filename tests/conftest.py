@@ -3,11 +3,14 @@ import importlib.metadata
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Nearly all of the suite's time goes on compiling. Level 0 is quicker, but gets |-0.0| == 0 wrong.
-FLAGS = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+# Nearly all of the suite's time goes on compiling.
+FLAGS = "--xla_llvm_disable_expensive_passes=true"
 FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the other cores run other tests
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"  # twice as quick; later versions refuse it
+    # Each halves the time. Later versions refuse the first, and gain little from the second.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+else:
+    FLAGS += " --xla_backend_optimization_level=1"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 import jax

@@ -21,6 +21,7 @@ import jaxtr
 from tests.problems import rosenbrock
 
 SAVED = pathlib.Path(__file__).parent / "saved"
+FORMAT = 3
 
 
 def loss(p):
@@ -88,10 +89,10 @@ def stored(kind, version):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_state_of_format_2_opens_whole_and_runs_on(kind):
+def test_a_state_of_todays_format_opens_whole_and_runs_on(kind):
     """Orbax matches arrays by these same paths, so it opens whatever passes here."""
     init, step, point = KINDS[kind]
-    template, arrays = init(), stored(kind, 2)
+    template, arrays = init(), stored(kind, FORMAT)
     fields = by_path(template)
     assert {k: (v.shape, v.dtype) for k, v in arrays.items()} == {
         k: (v.shape, v.dtype) for k, v in fields.items()
@@ -101,17 +102,18 @@ def test_a_state_of_format_2_opens_whole_and_runs_on(kind):
     assert_allclose(point(advance(step, state, 60))["tail"], 1)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_state_of_format_1_is_upgraded_whole_and_runs_on(kind):
+def test_a_state_of_an_earlier_format_is_upgraded_whole_and_runs_on(kind, version):
     init, step, point = KINDS[kind]
-    arrays = stored(kind, 1)
+    arrays = stored(kind, version)
     state = jaxtr.upgrade(arrays, init())
     fields = by_path(state)
     for name in arrays.keys() & fields.keys():
-        assert np.array_equal(fields[name], arrays[name] + 1 if "version" in name else arrays[name])
+        assert np.array_equal(fields[name], FORMAT if "version" in name else arrays[name])
     if kind == "wide":
-        pairs = fields["iterate.metrics.recycled.products"]
-        assert np.array_equal(pairs, arrays["iterate.memory.products"])
+        pairs = arrays[f"iterate.{'memory' if version == 1 else 'metrics.recycled'}.products"]
+        assert np.array_equal(fields["iterate.second.metrics.recycled.products"], pairs)
     assert_allclose(point(advance(step, state, 60))["tail"], 1)
 
 
@@ -123,7 +125,7 @@ def test_orbax_checkpoints_of_format_1_resume(tmp_path):
         saved = {name: checkpointer.restore(tmp_path / name) for name in ("solver", "chain")}
 
     state = jaxtr.upgrade(saved["solver"], solver.init(params()))
-    assert (state.version, state.nit) == (2, 5)
+    assert (state.version, state.nit) == (FORMAT, 5)
     result = solver.result(advance(solver.step, state, 60))
     assert result.success
     assert_allclose([result.aux, *result.x["tail"]], 1)
@@ -138,6 +140,18 @@ def test_orbax_checkpoints_of_format_1_resume(tmp_path):
         x = optax.apply_updates(x, updates)
     assert state[0].status == jaxtr.Status.CONVERGED
     assert_allclose(x["tail"], 1)
+
+
+@pytest.mark.parametrize(
+    "method", ["paper", jaxtr.Method(precondition=False)], ids=["paper", "plain"]
+)
+def test_a_method_with_one_stage_resumes_an_earlier_format(method):
+    lone = jaxtr.Solver(lambda p: (loss(p), p["head"]), has_aux=True, history=4, method=method)
+    state = jaxtr.upgrade(stored("solver", 2), lone.init(params()))
+    assert state.nit == 5
+    result = lone.result(advance(lone.step, state, 80))
+    assert result.success
+    assert_allclose(result.x["tail"], 1, rtol=1e-5)
 
 
 def test_a_batch_of_states_is_upgraded_member_by_member():
@@ -162,13 +176,13 @@ def test_upgrade_drops_and_invents_nothing():
 
 
 def test_a_state_from_a_later_format_is_refused():
-    later = dataclasses.replace(solver.init(params()), version=jnp.int32(3))
-    with pytest.raises(ValueError, match="format version 3"):
+    later = dataclasses.replace(solver.init(params()), version=jnp.int32(4))
+    with pytest.raises(ValueError, match="format version 4"):
         solver.step(later)
-    with pytest.raises(ValueError, match="format version 3"):
+    with pytest.raises(ValueError, match="format version 4"):
         jaxtr.upgrade(by_path(later), later)
-    with pytest.raises(ValueError, match="format version 3"):
-        optimizer.update(None, optimizer.init(params())._replace(version=jnp.int32(3)), params())
+    with pytest.raises(ValueError, match="format version 4"):
+        optimizer.update(None, optimizer.init(params())._replace(version=jnp.int32(4)), params())
 
 
 if __name__ == "__main__":

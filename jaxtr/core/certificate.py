@@ -9,14 +9,16 @@ from jax import Array
 from jaxtr.core import bounds, cg, curvature_test, line_search, loops, progress
 from jaxtr.core.arrays import count, divide, dot, every, finite_or, length, norm, select
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iteration import Ending, Task, least_products
+from jaxtr.core.iteration import Ending, Task, standpoint
 from jaxtr.core.problem import Box, Point
 from jaxtr.core.rounding import value_error
 from jaxtr.core.state import HANDED_ON, Iterate, Step
 from jaxtr.core.status import Reason, Status, first_of, is_among
 
-REACH = 1000
 FAR = 1e4  # times the size of the start
+# At the rounding floor each iteration draws a new error, so the second stage may yet meet a `gtol`
+# within this factor of the gradient.
+REACH = 1000
 
 
 def _in_model(test: CurvatureTest, s: Array) -> Array:
@@ -40,8 +42,8 @@ def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) 
     # So the minimiser cannot be far off. One at zero has only a trace of the start for its size.
     still = seen.change <= progress.JITTER * eps
     slope = state.gradient_norm if test.scale is None else norm(_from_model(test, gradient))
-    trace = jnp.where(still, eps * length(_in_model(test, state.start)), 0)
-    near = (softness * slope <= eps ** (1 / 3) * (size + trace)) & jnp.isfinite(size + trace)
+    extent = size + jnp.where(still, eps * length(_in_model(test, state.start)), 0)
+    near = (softness * slope <= eps ** (1 / 3) * extent) & jnp.isfinite(extent)
 
     # The last Newton step was small, and promised no more than the rounding of f and of x. Each
     # variable counts, since a large one would hide a small one that is still moving down a tail.
@@ -53,17 +55,57 @@ def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) 
     # A gradient of exactly zero may be one that has rounded away, far down a tail. At a minimum,
     # the step that led there was short, or f fell as the model had said.
     foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= eps ** (1 / 3))
-    exact = (state.gradient_norm == 0) & (
-        foreseen | (seen.change <= eps ** (1 / 3)) | (state.nit == 0)
-    )
-    return regular & near & (still | small | exact)
+    foreseen |= (seen.change <= eps ** (1 / 3)) | (state.nit == 0)
+    return regular & near & (still | small | (foreseen & (state.gradient_norm == 0)))
 
 
-def _is_at_floor(task: Task, state: Iterate, size: Array) -> Array:
+def _is_at_floor(eps: float, state: Iterate, size: Array) -> Array:
     """For the paper's methods, whose step no longer changes x: rounding can explain that."""
-    point, eps = state.point, task.problem.eps
     noise = 8 * eps ** (2 / 3) * state.progress.stiffness * size
-    return (state.gradient_norm <= noise) | (-state.step.model <= eps * jnp.abs(point.fun))
+    return (state.gradient_norm <= noise) | (-state.step.model <= eps * jnp.abs(state.point.fun))
+
+
+def _status(task: Task, state: Iterate, ending: Ending, size: Array) -> Array:
+    """RUNNING at a saddle."""
+    (problem, rules, limits, *_), point, seen, test = task, state.point, state.progress, ending.test
+    found = rules.assess(limits, standpoint(state))
+    cut_short = jnp.where(
+        test.ran,
+        (test.outcome == cg.TRUNCATED) & (not rules.formed),
+        ~(found.met & (rules.probe_steps == 0)),
+    )
+    negative = test.curvature < -min(16 * problem.eps, 1e-3) * test.stiffness
+    saddle = test.ran & (test.outcome == cg.NONCONVEX) & negative & (rules.probe_steps > 0)
+    # If the last step out of one did not lower f, the curvature was too slight to matter.
+    saddle &= point.fun < seen.saddle - value_error(problem.eps, point.fun)
+    # Far down a slope that is as steep as ever, any step looks negligible.
+    ran_off = (point.fun < 0) & (state.gradient_norm > seen.first_norm / 100)
+    ran_off &= length(point.x) > FAR * task.first_size
+    if rules.certifies:
+        minimum = found.settled & _is_certified(task, state, test, size)
+    else:
+        minimum = found.settled & _is_at_floor(problem.eps, state, size) & ~seen.blocked & ~ran_off
+    unfinished = saddle | ~(found.met | found.settled)
+    return first_of(
+        (bounds.is_empty(problem.box), Status.EMPTY_BOX),
+        (~(jnp.isfinite(point.fun) & jnp.isfinite(state.gradient_norm)), Status.NON_FINITE),
+        (ending.diverged, Status.UNBOUNDED),
+        (unfinished & (state.nit >= limits.maxiter), Status.MAX_ITERATIONS),
+        (cut_short & (limits.maxhev - state.nhev < task.least_products), Status.MAX_PRODUCTS),
+        (saddle, Status.RUNNING),
+        (found.met | (minimum & (limits.gtol < 0)), Status.CONVERGED),
+        (minimum, Status.PRECISION_LIMIT),
+        (ran_off, Status.UNBOUNDED),
+        (seen.blocked, Status.NON_FINITE),
+        otherwise=Status.STALLED,
+    )
+
+
+def _is_in_doubt(status: Array, fun: Array, gradient_norm: Array, gtol: Array) -> Array:
+    """The second stage may do better, or can say more of what went wrong."""
+    doubt = is_among(status, Status.STALLED, Status.UNBOUNDED)
+    doubt |= (status == Status.NON_FINITE.value) & jnp.isfinite(fun)
+    return doubt | ((status == Status.PRECISION_LIMIT.value) & (gradient_norm <= REACH * gtol))
 
 
 def _escape(test: CurvatureTest, point: Point, size: Array, last: Step, box: Box | None) -> Step:
@@ -89,69 +131,25 @@ def _escape(test: CurvatureTest, point: Point, size: Array, last: Step, box: Box
 
 
 def judge(task: Task, state: Iterate, ending: Ending) -> Iterate:
-    """If the loop has ended, give the state its status, or a step out of a saddle."""
-    (problem, rules, limits, *_), point, seen, test = task, state.point, state.progress, ending.test
-    found = rules.assess(limits, point.x, state.gradient_norm, state.step, seen, state.nit)
-    stationary, left = found.met | found.settled, limits.maxhev - state.nhev
-    out_of_products = jnp.where(
-        test.ran,
-        (test.outcome == cg.TRUNCATED) & (left < least_products(task)) & (not rules.formed),
-        (left < least_products(task)) & ~(found.met & (rules.probe_steps == 0)),
-    )
-    negative = test.curvature < -min(16 * problem.eps, 1e-3) * test.stiffness
-    # If the last such step did not lower f, the curvature was too slight to matter.
-    saddle = test.ran & (test.outcome == cg.NONCONVEX) & negative & (rules.probe_steps > 0)
-    saddle &= point.fun < seen.saddle - value_error(problem.eps, point.fun)
-    # Far down a slope that is as steep as ever, any step looks negligible.
-    ran_off = (point.fun < 0) & (state.gradient_norm > seen.first_norm / 100)
-    ran_off &= length(point.x) > FAR * task.first_size
-    size = length(_in_model(test, point.x))
-    sound = (
-        _is_certified(task, state, test, size)
-        if rules.certifies
-        else _is_at_floor(task, state, size)
-    )
-    minimum = found.settled & sound & (rules.certifies | (~seen.blocked & ~ran_off))
-    spent = state.nit >= limits.maxiter
-
-    status = first_of(
-        (bounds.is_empty(problem.box), Status.EMPTY_BOX),
-        (~(jnp.isfinite(point.fun) & jnp.isfinite(state.gradient_norm)), Status.NON_FINITE),
-        (ending.diverged, Status.UNBOUNDED),
-        (spent & (saddle | ~stationary), Status.MAX_ITERATIONS),
-        (out_of_products, Status.MAX_PRODUCTS),
-        (saddle, Status.RUNNING),
-        (found.met | (minimum & (limits.gtol < 0)), Status.CONVERGED),
-        (minimum, Status.PRECISION_LIMIT),
-        (ran_off, Status.UNBOUNDED),
-        (seen.blocked, Status.NON_FINITE),
-        otherwise=Status.STALLED,
-    )
-    status = jnp.where(ending.ended, status, state.status)
+    """If the loop has ended: a status, or the second stage, or a step out of a saddle."""
+    rules, point, running = task.rules, state.point, Status.RUNNING.value
+    size = length(_in_model(ending.test, point.x))
+    status = _status(task, state, ending, size)
     if rules.hands_on:
-        doubt = is_among(status, Status.STALLED, Status.UNBOUNDED) | (
-            status == Status.RUNNING.value
-        )
-        doubt |= (status == Status.NON_FINITE.value) & jnp.isfinite(point.fun)
-        doubt |= (status == Status.PRECISION_LIMIT.value) & (seen.last_norm <= REACH * limits.gtol)
-        status = loops.once(jnp.where(doubt & ending.ended, Status.RUNNING.value, status))
-        return state._replace(
-            status=status,
-            stage=jnp.where(
-                ending.ended & (status == Status.RUNNING.value), HANDED_ON, state.stage
-            ),
-        )
-    status = loops.once(status)
-    unconfirmed = (status == Status.STALLED.value) & rules.certifies
-    state = state._replace(
-        status=status,
-        reason=jnp.where(ending.ended & unconfirmed, Reason.UNCONFIRMED.value, state.reason),
-    )
+        doubt = _is_in_doubt(status, point.fun, state.progress.last_norm, task.limits.gtol)
+        status = jnp.where(doubt, running, status)
+    state = state._replace(status=loops.once(jnp.where(ending.ended, status, state.status)))
+    goes_on = ending.ended & state.running
+    if rules.hands_on:
+        return state._replace(stage=jnp.where(goes_on, HANDED_ON, state.stage))
+    if rules.certifies:
+        stalled = state.status == Status.STALLED.value
+        state = state._replace(reason=jnp.where(stalled, Reason.UNCONFIRMED.value, state.reason))
     if not rules.escapes:
         return state
     escaping = state._replace(
-        step=_escape(test, point, size, state.step, problem.box),
+        step=_escape(ending.test, point, size, state.step, task.problem.box),
         search=line_search.begin(state.search),
-        progress=seen._replace(saddle=point.fun, idle=count(0)),
+        progress=state.progress._replace(saddle=point.fun, idle=count(0)),
     )
-    return select(ending.ended & state.running, escaping, state)
+    return select(goes_on, escaping, state)

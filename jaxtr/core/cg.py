@@ -111,7 +111,7 @@ def truncated_cg(
         if truncation.noise is not None:
             # On a singular H, rounding error in g would send x far along the null space. The
             # signs are a flat direction or a rising residual, once that is down to the noise.
-            at_noise = c.least < (truncation.noise(stiffness) * unit) ** 2
+            at_noise = c.least < (truncation.noise(firmness * stiffness) * unit) ** 2
             outcome = jnp.where(at_noise & (flat | (rr > 100 * c.least)), SOLVED, outcome)
         if truncation.least_gain is not None:
             detour = (php > 0) & (alpha * rz / 2 < truncation.least_gain * -c.q) & (ss > 2 * c.ss)

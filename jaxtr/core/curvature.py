@@ -106,7 +106,7 @@ def updated(secant: Secant, old: Point, new: Point, moves: Array) -> Secant:
     expected = dot(s, image)
     # BFGS is slow to correct a curvature that is too high, so all of it is scaled down at once
     # (Al-Baali's restricted form of Oren and Luenberger's self-scaling).
-    shrink = jnp.clip(divide(curvature, expected), K["shrink"], 1)
+    shrink = jnp.minimum(divide(curvature, expected), 1)
     kept = matrix - image[:, None] * divide(image, expected)[None, :]
     matrix = shrink * kept + y[:, None] * divide(y, curvature)[None, :]
     usable = moves & (curvature > 0) & (expected > 0) & every(jnp.isfinite(matrix))
@@ -132,12 +132,11 @@ def _secant(
     due = request.wanted & (request.confirming | request.testing) & ~_is_true_at(secant, x)
 
     def form(on: Array, _: Secant) -> Secant:
-        product = problem.evaluate(jnp.where(on, x, 0)).hessian if K["again"] else here.hessian
-        return Secant(_hessian(problem, product, x, on), x.ravel())
+        return Secant(_hessian(problem, here.hessian, x, on), x.ravel())
 
     secant = loops.only_if(due, form, secant)
-    # With no curvature known, the first step is one along the gradient.
-    guess = divide(length(finite_or(gradient, 0)), K["first"] * jnp.maximum(length(x), 1))
+    # With no curvature known, the first step goes along the gradient, for a tenth of x.
+    guess = divide(length(finite_or(gradient, 0)), jnp.maximum(length(x), 1) / 10)
     unset = every(secant.matrix == 0) & ~jnp.isfinite(secant.formed_at[0])
     matrix = jnp.where(unset, guess * jnp.eye(x.size, dtype=x.dtype), secant.matrix)
     return _equilibrated(matrix, gradient), secant, x.size * count(due)
@@ -169,6 +168,3 @@ def model(
     if secant is not None:
         return _secant(problem, here, secant, request)
     return _gauss_newton(problem, here, request), None, here.point.x.size * count(request.wanted)
-
-
-K = {"shrink": 0.0, "again": False, "first": 0.1}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import cg, loops
-from jaxtr.core.arrays import count, length, norm, pseudo_random
+from jaxtr.core.arrays import count, length, pseudo_random
 from jaxtr.core.curvature import FEW
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Box
@@ -51,12 +51,6 @@ def size_of_b(stiffness: Array) -> Array:
     return jnp.where(stiffness > 0, stiffness, 1)
 
 
-def gradient_noise(model: Model, x: Array, stiffness: Array, eps: float) -> Array:
-    """What rounding x adds to g. Within it, the sign of g cannot show that a bound is active."""
-    scale = model.scale_like(x)
-    return min(8 * eps, 0.01) * stiffness * norm(x / scale) / scale
-
-
 def pose(
     usual: Subproblem, testing: Array, in_full: Array, noise: Array, stiffness: Array, steps: int
 ) -> Subproblem:
@@ -65,12 +59,14 @@ def pose(
     short = max(steps, 2 * n) if n <= FEW else steps
     most = jnp.where(in_full, count(max(steps, min(4 * n + 10, MOST_STEPS))), short)
     stagnation, b = truncation.stagnation, size_of_b(stiffness) * noise
+    error = truncation.noise
     truncation = truncation._replace(
         radius=jnp.where(testing, 0, truncation.radius),
         boundary=jnp.where(testing, jnp.inf, truncation.boundary),
         tolerance=jnp.where(testing, HIDDEN / n**0.5, truncation.tolerance),
         max_steps=jnp.where(testing, most, truncation.max_steps),
         stagnation=None if stagnation is None else jnp.where(testing, -1, stagnation),
+        noise=error and (lambda stiffness: jnp.where(testing, 0, error(stiffness))),
     )
     if room is not None:
         room = Box(

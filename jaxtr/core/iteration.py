@@ -25,9 +25,10 @@ from jaxtr.core import (
 )
 from jaxtr.core.arrays import count, eps_of, length, norm, select
 from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.line_search import Trial
 from jaxtr.core.method import Limits
-from jaxtr.core.problem import Box, Evaluation, Problem
-from jaxtr.core.rules import Rules
+from jaxtr.core.problem import Evaluation, Point, Problem
+from jaxtr.core.rules.interface import Rules, Standpoint
 from jaxtr.core.state import Iterate, Step
 
 UNLIMITED = 2**30
@@ -42,6 +43,11 @@ class Task(NamedTuple):
     noise: Array  # from which the negative-curvature test starts
     first_size: Array  # the length of the start, and at least 1
 
+    @property
+    def least_products(self) -> int:
+        """Without so many, no step can be found."""
+        return self.noise.size if self.rules.formed else 1 if self.problem.box is None else 2
+
 
 class Ending(NamedTuple):
     """Why the loop ended, where the state does not show it."""
@@ -52,8 +58,8 @@ class Ending(NamedTuple):
 
 
 def task_for(problem: Problem, rules: Rules, limits: Limits, start: Array) -> Task:
-    first_size = jnp.maximum(length(start), 1)
-    return Task(problem, rules, limits, curvature_test.noise_like(start), first_size)
+    noise, first_size = curvature_test.noise_like(start), jnp.maximum(length(start), 1)
+    return Task(problem, rules, limits, noise, first_size)
 
 
 def not_ended(task: Task) -> Ending:
@@ -61,11 +67,16 @@ def not_ended(task: Task) -> Ending:
     return Ending(no, no, curvature_test.not_run(task.noise, weighted))
 
 
-def advance(task: Task, state: Iterate) -> tuple[Iterate, Ending]:
+def standpoint(state: Iterate) -> Standpoint:
+    x, norm = state.point.x, state.gradient_norm
+    return Standpoint(x, norm, state.step, state.region, state.progress, state.nit)
+
+
+def advance(task: Task, state: Iterate, live: Array | bool = True) -> tuple[Iterate, Ending]:
     """One pass: one evaluation of the objective, and all that follows from it."""
     here = evaluate_trial_point(task.problem, state)
     state, arrived, diverged = move_or_backtrack(task, state, here)  # steps 3 and 4
-    return stop_or_find_step(task, state, here, arrived, diverged)  # step 2
+    return stop_or_find_step(task, state, here, arrived & live, diverged & live)  # step 2
 
 
 @jax.named_scope("jaxtr.evaluate")
@@ -75,54 +86,61 @@ def evaluate_trial_point(problem: Problem, state: Iterate) -> Evaluation:
     return problem.evaluate(bounds.feasible(problem, x))
 
 
+def _diverges(task: Task, step: Step, trial: Trial, fun: Array) -> Array:
+    """Stop well short of overflow, which would hide that f is still falling."""
+    eps, steep = eps_of(fun), trial.last_slope < trial.slope / 5
+    far = (step.length > task.first_size / eps**2) & (fun < 0) & steep & (not task.rules.formed)
+    return far | (fun < -jnp.finfo(fun.dtype).max * eps)
+
+
+def _with_point(state: Iterate, tried: Point, norm: Array, moves: Array, finite: Array) -> Iterate:
+    # Where f is too coarse to judge a step, it may rise by its rounding.
+    better = state.progress.is_fresh | (finite & (tried.fun <= state.best.fun))
+    slopes = jnp.where(moves, jnp.abs(tried.gradient), 0)
+    return state._replace(
+        point=select(moves, tried, state.point),
+        gradient_norm=jnp.where(moves, norm, state.gradient_norm),
+        best=select(better, tried, state.best),
+        best_norm=jnp.where(better, norm, state.best_norm),
+        steepest=None if state.steepest is None else jnp.maximum(state.steepest, slopes),
+    )
+
+
 @jax.named_scope("jaxtr.accept")
 def move_or_backtrack(task: Task, state: Iterate, here: Evaluation) -> tuple[Iterate, Array, Array]:
     """Also says whether x is now the evaluated point and in need of a step, and if it diverges."""
     problem, rules = task.problem, task.rules
     point, step, search, tried = state.point, state.step, state.search, here.point
-    gradient_norm = loops.once(norm(bounds.projected_gradient(problem.box, tried)))
-    finite = jnp.isfinite(tried.fun) & jnp.isfinite(gradient_norm)
+    tried_norm = loops.once(norm(bounds.projected_gradient(problem.box, tried)))
+    finite = jnp.isfinite(tried.fun) & jnp.isfinite(tried_norm)
 
+    # Step 3: accept the trial point, or choose the next one along the step.
     trial = line_search.measure(point, tried, finite, step, search, problem.box is not None)
-    judged = rules.accept(trial, search, step, state.region)
-    move = line_search.follow(search, trial, judged)
-    moves, rho = move.moves, move.search.rho
+    move = line_search.follow(search, trial, rules.accept(trial, search, step, state.region))
+    rho, stepped = move.search.rho, move.moves & search.is_trial
+
+    # Step 4: update the radius and the mode.
     region = radius.update(rules.resize, rules.newton_mode, state.region, step, rho, move.taken)
 
     change = progress.relative_change(tried.x, point.x, state.start)
     seen = progress.observe(
-        state.progress, search, move, tried.fun, gradient_norm, change, problem.eps
+        problem.eps, state.progress, search, move, tried.fun, tried_norm, change
     )
-    better = state.progress.is_fresh | (finite & (tried.fun <= state.best.fun))
-    after = state._replace(
-        point=select(moves, tried, point),
-        gradient_norm=jnp.where(moves, gradient_norm, state.gradient_norm),
-        best=select(better, tried, state.best),
-        best_norm=jnp.where(better, gradient_norm, state.best_norm),
+    after = _with_point(state, tried, tried_norm, move.moves, finite)._replace(
         search=move.search,
         region=loops.once(select(move.ends, region, state.region)),
         progress=seen,
-        differenced=state.differenced | (moves & here.differenced),
+        differenced=state.differenced | (move.moves & here.differenced),
         nit=state.nit + count(move.ends),
         nfev=state.nfev + 1,
         history=state.history and history.record(state.history, state, step.scale, rho, move.taken),
-        secant=state.secant
-        and curvature.updated(state.secant, point, tried, moves & search.is_trial),
+        secant=state.secant and curvature.updated(state.secant, point, tried, stepped),
     )
-    if state.steepest is not None:
-        slopes = jnp.where(moves, jnp.abs(tried.gradient), 0)
-        after = after._replace(steepest=jnp.maximum(state.steepest, slopes))
-
-    # Stop well short of overflow, which would hide that f is still falling.
-    far = (step.length > task.first_size / eps_of(tried.x) ** 2) & (not rules.formed)
-    far &= (tried.fun < 0) & (trial.last_slope < trial.slope / 5)
-    far |= tried.fun < -jnp.finfo(tried.fun.dtype).max * eps_of(tried.fun)
-    return (after, moves & ~move.search.longer, search.is_trial & moves & far)
-
-
-def least_products(task: Task) -> int:
-    """Without so many, no step can be found."""
-    return task.noise.size if task.rules.formed else 1 if task.problem.box is None else 2
+    return (
+        after,
+        move.moves & ~move.search.longer,
+        stepped & _diverges(task, step, trial, tried.fun),
+    )
 
 
 @jax.named_scope("jaxtr.step")
@@ -130,65 +148,51 @@ def stop_or_find_step(
     task: Task, state: Iterate, here: Evaluation, wanted: Array, diverged: Array
 ) -> tuple[Iterate, Ending]:
     """The stopping test and step 2, if they are wanted."""
-    (problem, rules, limits, *_), x, seen = task, state.point.x, state.progress
-    gradient_norm, left = state.gradient_norm, limits.maxhev - state.nhev
-    found = rules.assess(limits, x, gradient_norm, state.step, seen, state.nit)
-    stationary = found.met | found.settled
-    unable = ~(jnp.isfinite(state.point.fun) & jnp.isfinite(gradient_norm)) | diverged
-    unable |= bounds.is_empty(problem.box) | (left < least_products(task))
+    (problem, rules, limits, *_), now, seen = task, standpoint(state), state.progress
+    found, left = rules.assess(limits, now), limits.maxhev - state.nhev
+
+    # End, with the negative-curvature test if x is stationary, or find a step.
+    unable = ~(jnp.isfinite(state.point.fun) & jnp.isfinite(now.gradient_norm)) | diverged
+    unable |= bounds.is_empty(problem.box) | (left < task.least_products)
+    stationary, certifying = found.met | found.settled, found.settled & rules.certifies
     over = stationary | found.stalled | unable | (state.nit >= limits.maxiter)
-    over |= seen.excess > rules.most_excess
-    certifying = found.settled & rules.certifies
     testing = wanted & ~unable & (certifying | (stationary & (rules.probe_steps > 0)))
-    testing, stepping, ended, certifying = loops.decided(
-        testing, wanted & ~over, (wanted & over) | diverged, certifying
+    testing, certifying, stepping, ended = loops.decided(
+        testing, certifying, wanted & ~over, (wanted & over) | diverged
     )
 
     request = curvature.Request(stepping | testing, found.confirming, testing)
     model, secant, spent = curvature.model(problem, rules.formed, here, state.secant, request)
-    room = None
-    if problem.box is not None:
-        error = curvature_test.gradient_noise(model, x, seen.stiffness, problem.eps)
-        active = bounds.held(problem.box, here.point, jnp.where(testing, error, 0))
-        model = model._replace(free=~active)
-        room = Box(*(side - x for side in problem.box))
-    truncation, whole = rules.truncate(
-        limits, state.region, seen, gradient_norm, model, found.confirming
-    )
-    if limits.max_cg_steps is not None:
-        capped = jnp.minimum(truncation.max_steps, limits.max_cg_steps)
-        steps = jnp.where(found.confirming, count(truncation.max_steps), capped)
-        truncation = truncation._replace(max_steps=steps)
-    budget = count(request.wanted) * (UNLIMITED if model.formed else left)
-    usual = subproblem.Subproblem(model, truncation, room, gradient_norm)
+    model = subproblem.on_free_variables(problem, model, here.point, seen.stiffness, testing)
+    plan = rules.plan(limits, now, model, found.confirming)
+    usual = subproblem.pose(problem.box, limits, now, model, plan.truncation, found.confirming)
     posed = curvature_test.pose(
         usual, testing, certifying, task.noise, seen.stiffness, rules.probe_steps
     )
+    budget = count(request.wanted) * (UNLIMITED if model.formed else left)
     solution, direction = subproblem.solve(posed, budget, testing)
+    spent += 0 if model.formed else solution.steps
 
-    step = Step(
-        direction=direction,
-        length=solution.length,
-        model=solution.model,
-        outcome=solution.outcome,
-        cg_steps=solution.steps,
-        escape=jnp.asarray(False) if rules.escapes else state.step.escape,
-        conclusive=whole & (solution.outcome == cg.SOLVED),
-        scale=None if state.step.scale is None else model.scale_like(x),
-    )
-    if not model.formed:
-        spent += solution.steps
-    excess = seen.excess if rules.account is None else rules.account(seen.excess, solution.steps)
+    if plan.allowance is not None:
+        seen = seen._replace(excess=jnp.maximum(seen.excess + solution.steps - plan.allowance, 0))
     planned = state._replace(
-        step=step,
+        step=Step(
+            direction=direction,
+            length=solution.length,
+            model=solution.model,
+            outcome=solution.outcome,
+            cg_steps=solution.steps,
+            escape=jnp.asarray(False) if rules.escapes else state.step.escape,
+            conclusive=plan.in_full & (solution.outcome == cg.SOLVED),
+            scale=None if state.step.scale is None else model.scale_like(now.x),
+        ),
         search=line_search.begin(state.search),
-        region=state.region._replace(radius=truncation.radius),
-        progress=seen._replace(excess=excess, stiffness=solution.stiffness),
+        region=state.region._replace(radius=plan.truncation.radius),
+        progress=seen._replace(stiffness=solution.stiffness),
     )
     state = select(stepping, planned, state)._replace(
         secant=secant,
         nfev=state.nfev + problem.gradients_per_product * spent,
         nhev=state.nhev + spent,
     )
-    test = curvature_test.read(model, solution, testing)
-    return state, Ending(ended, diverged, test)
+    return state, Ending(ended, diverged, curvature_test.read(model, solution, testing))

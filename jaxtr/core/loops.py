@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
@@ -18,7 +19,7 @@ def once(tree: T) -> T:
 def decided(*flags: Array) -> list[Array]:
     """The same flags, computed once and by one kernel, as the bits of one number."""
     bits = once(sum(flag.astype("int32") * (1 << place) for place, flag in enumerate(flags)))
-    return [(bits & (1 << place)) != 0 for place in range(len(flags))]
+    return [jnp.not_equal(bits & (1 << place), 0) for place in range(len(flags))]
 
 
 def in_turn(function: Callable[[T], T], value: T) -> T:

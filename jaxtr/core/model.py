@@ -28,6 +28,9 @@ class Model(NamedTuple):
     def scale_like(self, x: Array) -> Array:
         return jnp.ones_like(x) if self.scale is None else self.scale
 
+    def in_own_variables(self, x: Array) -> Array:
+        return x if self.scale is None else x / self.scale
+
     def product(self, u: Array) -> Array:
         return self._masked(self.hessian(u))
 
@@ -35,7 +38,7 @@ class Model(NamedTuple):
         return self._masked(u if self.scale is None else self.scale * u)
 
     def from_step(self, s: Array) -> Array:
-        return self._masked(s if self.scale is None else s / self.scale)
+        return self._masked(self.in_own_variables(s))
 
     def restrict(self, free: Array) -> Operator:
         return lambda u: jnp.where(free, u, 0)

@@ -23,7 +23,7 @@ def relative_change(new: Array, x: Array, start: Array) -> Array:
 
 
 def observe(
-    before: Progress, search: Search, move: Move, fun: Array, norm: Array, change: Array, eps: float
+    eps: float, before: Progress, search: Search, move: Move, fun: Array, norm: Array, change: Array
 ) -> Progress:
     """The record after an evaluation that found this value and this norm of the gradient."""
     first, real = before.is_fresh, move.moves & (change > JITTER * eps_of(change))

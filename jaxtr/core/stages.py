@@ -1,9 +1,9 @@
 """The story of a solve.
 
-    x       = iterate(plain)              the paper's loop; it ends when it settles, or proves costly
+    x       = iterate(plain)         the paper's loop; it ends when it settles, or proves costly
     verdict = certify(x)
     if the verdict is "not yet":
-        x, verdict = second_stage(x)      and once more from the start, if that fails
+        x, verdict = second_stage(x)     and once more from the start, if that fails
 
 Outside `jit` the two are separate programs, and the second is compiled only when a solve needs it.
 """
@@ -19,9 +19,6 @@ from jaxtr.core.state import PLAIN, Iterate
 
 T = TypeVar("T")
 
-# At the rounding floor the second stage keeps trying for a `gtol` within this factor.
-REACH = 1000
-
 
 def is_plain(state: Iterate) -> Array:
     return state.running & (state.stage == PLAIN)
@@ -30,6 +27,13 @@ def is_plain(state: Iterate) -> Array:
 def is_waiting(state: Iterate) -> Array:
     """For the second stage."""
     return state.running & (state.stage != PLAIN)
+
+
+def has_time(before: Iterate, now: Iterate, work: Array | None) -> Array | bool:
+    """A solve pauses between iterations, after so many evaluations and products."""
+    if work is None:
+        return True
+    return ((now.nfev - before.nfev) + (now.nhev - before.nhev) < work) | ~now.search.is_full
 
 
 def repeat(
@@ -54,13 +58,6 @@ def repeat(
     return lax.while_loop(lambda carry: going(*carry), to_verdict, (state, extra))[0]
 
 
-def has_time(before: Iterate, now: Iterate, work: Array | None) -> Array | bool:
-    """A solve pauses between iterations, after so many evaluations and products."""
-    if work is None:
-        return True
-    return ((now.nfev - before.nfev) + (now.nhev - before.nhev) < work) | ~now.search.is_full
-
-
 def plain(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
     """The plain stage, to its end or to a pause."""
     return repeat(
@@ -74,9 +71,4 @@ def plain(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
 
 def plain_pass(task: Task, state: Iterate) -> Iterate:
     """One pass, for a member of a batch that goes side by side. It may have ended already."""
-    here = iteration.evaluate_trial_point(task.problem, state)
-    live = is_plain(state)
-    state, arrived, diverged = iteration.move_or_backtrack(task, state, here)
-    return certificate.judge(
-        task, *iteration.stop_or_find_step(task, state, here, arrived & live, diverged & live)
-    )
+    return certificate.judge(task, *iteration.advance(task, state, is_plain(state)))

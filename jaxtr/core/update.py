@@ -65,7 +65,7 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
     reach = jnp.abs(before.point.x) + jnp.abs(before.step.direction) + jnp.abs(before.start)
 
     def has_moved(state: Iterate) -> Array:
-        return ~state.search.is_trial & some(state.point.x != x)
+        return ~state.search.is_trial & some(jnp.abs(state.point.x - x) > 0)  # NaN stays
 
     def one_pass(state: Iterate, minibatch: Array) -> tuple[Iterate, Ending, Array]:
         first = state.nfev == before.nfev

@@ -144,6 +144,7 @@ class Way(NamedTuple):
 
     first_norm: Array
     steepest: Array
+    excess: Array
 
 
 @jax.tree_util.register_dataclass
@@ -176,7 +177,8 @@ def outcome_of(state: Iterate, method: Method) -> Outcome:
         weights = kept.lagrangian and kept.lagrangian.weights
     elif method.safeguards and not method.precondition:
         remarks = remarks._replace(plain_only=jnp.asarray(True))
-    way = None if state.steepest is None else Way(state.progress.first_norm, state.steepest)
+    seen = state.progress
+    way = None if state.steepest is None else Way(seen.first_norm, state.steepest, seen.excess)
     ends = state.history, state.reason, remarks
     return Outcome(point, gradient_norm, state.status, *counts, *ends, weights, way)
 

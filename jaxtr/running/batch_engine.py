@@ -70,7 +70,7 @@ class Handed(NamedTuple):
     """The outcomes of a batch's plain stage, and its members with those that go on put first."""
 
     outcomes: Outcome
-    order: Array
+    order: Any
 
 
 def _jobs(
@@ -85,10 +85,11 @@ def _jobs(
         given = Batched((*given.tree, rows), mapped)
 
     def begin(member: tuple[Any, ...]) -> Iterate:
+        own, x, *row = member
         if handed is None:
-            return engine.initial(*member, options)
-        stage = engine.second_stage(member[0], limits, method)
-        return stage.take_over(engine.handed_on(*member, options))
+            return engine.initial(own, x, options)
+        stage = engine.second_stage(own, limits, method)
+        return stage.take_over(engine.handed_on(own, x, row[0], options))
 
     def one_pass(member: tuple[Any, ...], state: Iterate) -> Iterate:
         if plain:

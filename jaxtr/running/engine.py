@@ -67,7 +67,7 @@ def initial(theta: Theta, x: Array, options: Options) -> Iterate:
 
 
 def storable(iterate: Iterate, method: Method) -> Iterate:
-    """With all that any stage may need: a saved shape must not hang on the cost of the objective."""
+    """With all that any stage may need: a saved shape must not hang on the objective's cost."""
     x = iterate.point.x
     if iterate.point.standing is not None or not method.safeguards:
         return iterate
@@ -112,7 +112,7 @@ def handed_on(theta: Theta, x: Array, outcome: Outcome, options: Options) -> Ite
         point=outcome.point,
         best=outcome.point,
         best_norm=outcome.gradient_norm,
-        progress=blank.progress._replace(first_norm=way.first_norm),
+        progress=blank.progress._replace(first_norm=way.first_norm, excess=way.excess),
         stage=count(state.HANDED_ON),
         status=outcome.status,
         nit=outcome.nit,

@@ -6,124 +6,143 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import cg, curvature, loops, radius
-from jaxtr.core.arrays import divide, eps_of, length
+from jaxtr.core.arrays import SHORT, count, divide, eps_of, length
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
 from jaxtr.core.rounding import value_error
-from jaxtr.core.rules.interface import Assessment, Rules
-from jaxtr.core.state import Progress, Region, Search, Step
+from jaxtr.core.rules.interface import Assessment, Plan, Rules, Standpoint
+from jaxtr.core.state import Region, Search, Step
 
-K = dict(
-    loosest=0.1,
-    cut=1e3,
-    tiny=4,
-    steep=0.2,
-    extrapolate=False,
-    patience=4,
-    cap=200,
-    allow=50,
-    most=400,
-    base=2,
-    power=0.5,
-    first=1.0,
-)
+LOOSEST_TOLERANCE = 0.1  # of CG; on CUTEst, 0.03 and 0.3 do the same work to within 3%
+NEWTON_LIMIT = 1e3  # radii: on a straight slope H is all but zero, and the step absurd
+SUFFICIENT = 1e-4  # Armijo's constant, as in Nocedal and Wright, section 3.1
+STEEP = 0.2  # a step is extrapolated while its last slope is over this share of its first
+
+# When to hand on. Measuring a diagonal scale takes 25 products, so a CG run may take that many for
+# each digit that it gains. Once the rest add up to three such measurements, one would have paid.
+STEPS_A_DIGIT, MOST_EXCESS = 25, 75
+# Iterations without progress. With no second stage, there is nothing to gain by giving up soon.
+PATIENCE, LAST_PATIENCE = 4, 30
 
 
-def truncate(
-    secant: bool,
-    limits: Limits,
-    region: Region,
-    progress: Progress,
-    norm: Array,
-    model: Model,
-    confirming: Array,
-) -> tuple[cg.Truncation, Array]:
-    n, eps = model.slope.size, eps_of(norm)
-    opening = length(model.gradient) if model.formed else K["first"]
-    reach = jnp.where(
-        (region.radius == 0) | (model.formed & (progress.stiffness == 0)), opening, region.radius
+def _most_excess(size: int) -> int:
+    """A few variables have a cheaper preconditioner: H itself, at n products a time."""
+    return min(MOST_EXCESS, 8 * size)
+
+
+def _most_iterations(size: int) -> int:
+    """Short CG runs hide a crawl down a badly scaled valley. A chain needs some for each link."""
+    return min(500 + 3 * size, 5000)
+
+
+def _forcing(limits: Limits, here: Standpoint, confirming: Array, tightest: float) -> Array:
+    """Dembo and Steihaug's forcing term, made free of units, and no tighter than `gtol` needs."""
+    fallen = jnp.sqrt(divide(here.gradient_norm, here.progress.first_norm))
+    needed = divide(limits.gtol / 2, here.gradient_norm)
+    forcing = jnp.maximum(jnp.where(confirming, 0, fallen), needed)
+    return jnp.clip(forcing, tightest, LOOSEST_TOLERANCE)
+
+
+def plan(
+    secant: bool, hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirming: Array
+) -> Plan:
+    n, eps, region = here.x.size, eps_of(here.x), here.region
+    reach = jnp.where(region.radius == 0, 1, region.radius)
+    if model.formed:  # its lengths have the units of the root of f
+        opening = (region.radius == 0) | (here.progress.stiffness == 0)
+        reach = jnp.where(opening, length(model.gradient), reach)
+    boundary = jnp.where(region.newton | confirming, NEWTON_LIMIT * reach, reach)
+
+    # Where products are free or few, an inexact step saves nothing.
+    tight, exact = eps ** (1 / 3), model.formed or n <= SHORT
+    tolerance = tight if exact else _forcing(limits, here, confirming, tight)
+    in_full = confirming if secant else jnp.asarray(tolerance <= tight)
+
+    # On a singular H, what rounding x adds to g would carry x far along the null space.
+    size = length(model.in_own_variables(here.x))
+    truncation = cg.Truncation(
+        reach, boundary, tolerance, count(4 * n), noise=lambda most: 32 * eps * most * size
     )
-    boundary = jnp.where(region.newton | confirming, K["cut"] * reach, reach)
-    tight = eps ** (1 / 3)
-    if model.formed or n <= K["tiny"]:
-        return cg.Truncation(reach, boundary, tight, 4 * n), confirming | (not secant)
-    forcing = jnp.clip(jnp.sqrt(divide(norm, progress.first_norm)), tight, K["loosest"])
-    enough = jnp.minimum(divide(limits.gtol / 2, norm), K["loosest"])
-    tolerance = jnp.maximum(jnp.where(confirming, tight, forcing), enough)
-    return cg.Truncation(
-        reach, boundary, tolerance, jnp.minimum(4 * n, K["cap"])
-    ), tolerance <= tight
+    if not hands_on:
+        return Plan(truncation, in_full)
+    allowance = count(2 * n)  # without rounding, n steps would do
+    if not exact:
+        allowance = jnp.minimum(allowance, count(-STEPS_A_DIGIT * jnp.log10(tolerance)))
+        left = allowance + _most_excess(n) + 1 - here.progress.excess
+        truncation = truncation._replace(max_steps=jnp.minimum(truncation.max_steps, left))
+    return Plan(truncation, in_full, allowance)
+
+
+def _falls_further(trial: Trial, search: Search) -> Array:
+    """By the next point, does the cubic that matches f and its slope at both ends of the trial?
+
+    That point is at 2, or at 3 once the step has been doubled. Hermite's basis gives the weights.
+    """
+    slope, last, fall = trial.slope, trial.last_slope, trial.decrease
+    once, again = 2 * slope + 4 * last + 5 * fall, 12 * slope + 18 * last + 28 * fall
+    return jnp.where(search.longer, again, once) < 0
 
 
 def accept(
-    problem: Problem, backtracking: bool, trial: Trial, search: Search, step: Step, region: Region
+    eps: float,
+    backtracking: bool,
+    extrapolating: bool,
+    trial: Trial,
+    search: Search,
+    step: Step,
+    region: Region,
 ) -> Judgement:
     slope, last_slope, fall = trial.slope, trial.last_slope, trial.decrease
     # Differences of f are noise long before g is small. The trapezoid rule on the slopes is not
     # (Hager and Zhang's approximate Wolfe condition).
-    blurred = jnp.abs(fall) <= min(1e3 * problem.eps, 0.01) * jnp.abs(trial.fun)
+    blurred = jnp.abs(fall) <= min(1e3 * eps, 0.01) * jnp.abs(trial.fun)
     decrease = loops.once(jnp.where(blurred, -(slope + last_slope) / 2, fall))
-    accepted = decrease >= 1e-4 * jnp.abs(slope)
-    # The minimiser of the parabola through both values and the first slope.
+    accepted = decrease >= SUFFICIENT * jnp.abs(slope)
+    # The minimiser of the parabola through both values and the first slope, with the usual limits.
     alpha = divide(slope / 2, decrease + slope)
     alpha = jnp.where(alpha > 0.1, jnp.minimum(alpha, 0.5), 0.1)
     judged = Judgement(accepted, decrease, backtracking | step.escape, alpha)
-    if K["extrapolate"] is False or problem.gauss_newton:
+    if not extrapolating:
         return judged
-    longer, rounding = search.longer, value_error(problem.eps, trial.fun)
-    good = search.is_full & (decrease >= radius.GOOD * trial.predicted)
-    rise = jnp.where(
-        longer, 12 * slope + 18 * last_slope + 28 * fall, 2 * slope + 4 * last_slope + 5 * fall
-    )
-    more = (
-        (longer | good)
-        & (fall > rounding)
-        & (last_slope < K["steep"] * slope)
-        & (rise < 0)
-        & K["extrapolate"]
-    )
-    return judged._replace(accepted=jnp.where(longer, fall > rounding, accepted), extrapolates=more)
+
+    # Newton's step falls short on exponentials and quartics.
+    visible = fall > value_error(eps, trial.fun)
+    good = search.longer | (search.is_full & (decrease >= radius.GOOD * trial.predicted))
+    more = good & visible & (last_slope < STEEP * slope) & _falls_further(trial, search)
+    return judged._replace(accepted=jnp.where(search.longer, visible, accepted), extrapolates=more)
 
 
-def assess(
-    problem: Problem,
-    patience: int,
-    limits: Limits,
-    x: Array,
-    norm: Array,
-    step: Step,
-    progress: Progress,
-    nit: Array,
-) -> Assessment:
-    met = norm <= limits.gtol
-    if not problem.saturates:  # otherwise a zero may be underflow on a plateau
-        met |= (norm == 0) & (nit == 0)
-    short = progress.level & (progress.change <= eps_of(x) ** (2 / 3))
-    settled = ~met & ((norm == 0) | (step.conclusive & (short | (progress.idle > 0))))
-    stalled = ~met & ~settled & (progress.idle >= patience)
-    return Assessment(met, settled, stalled, confirming=progress.level)
+def assess(saturates: bool, hands_on: bool, limits: Limits, here: Standpoint) -> Assessment:
+    """x has settled if the full Newton step left f level, and was short or gained nothing else."""
+    seen, zero = here.progress, here.gradient_norm == 0
+    met = here.gradient_norm <= limits.gtol
+    if not saturates:  # otherwise a zero may be underflow on a plateau
+        met |= zero & (here.nit == 0)
+    # Dennis and Schnabel's step tolerance (1983, section 7.2).
+    short = seen.level & (seen.change <= eps_of(here.x) ** (2 / 3))
+    settled = ~met & (zero | (here.step.conclusive & (short | (seen.idle > 0))))
+    stalled = seen.idle >= (PATIENCE if hands_on else LAST_PATIENCE)
+    if hands_on:
+        stalled |= seen.excess > _most_excess(here.x.size)
+        stalled |= here.nit >= _most_iterations(here.x.size)
+    return Assessment(met, settled, stalled, confirming=seen.level)
 
 
 def rules(method: Method, problem: Problem, size: int) -> Rules:
-    formed = curvature.is_formed(problem, size)
-
-    def account(excess: Array, steps: Array) -> Array:
-        return jnp.maximum(
-            excess + steps - jnp.asarray(K["allow"]).astype(jnp.int32), 0
-        ) + jnp.asarray(K["base"]).astype(jnp.int32)
-
+    secant, hands_on = curvature.takes_secant_steps(problem, size), method.precondition
+    # J'J gives no warning of a bad model, and a fit that is pushed on lands on plateaus. A secant
+    # model learns the length from the next step.
+    extrapolating = not (problem.gauss_newton or secant)
     return Rules(
-        truncate=functools.partial(truncate, curvature.takes_secant_steps(problem, size)),
-        accept=functools.partial(accept, problem, method.backtracking),
+        plan=functools.partial(plan, secant, hands_on),
+        accept=functools.partial(accept, problem.eps, method.backtracking, extrapolating),
         resize=radius.follow_the_step,
-        assess=functools.partial(assess, problem, K["patience"] if method.precondition else 30),
+        assess=functools.partial(assess, problem.saturates, hands_on),
         newton_mode=method.newton_mode,
         probe_steps=method.probe_steps,
-        formed=formed,
+        formed=curvature.is_formed(problem, size),
         certifies=True,
-        hands_on=method.precondition,
-        account=account if method.precondition else None,
-        most_excess=K["most"],
+        hands_on=hands_on,
     )

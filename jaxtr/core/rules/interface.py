@@ -13,33 +13,46 @@ from jaxtr.core.radius import Resize
 from jaxtr.core.state import Progress, Region, Search, Step
 
 
+class Standpoint(NamedTuple):
+    """What the rules see of the point that the iteration has reached."""
+
+    x: Array
+    gradient_norm: Array
+    step: Step  # the last
+    region: Region
+    progress: Progress
+    nit: Array
+
+
 class Assessment(NamedTuple):
-    """What a stopping rule makes of x."""
+    """What a stopping rule makes of it."""
 
     met: Array  # the gradient is within `gtol`
     settled: Array  # Newton's method has nothing more to give, as far as rounding lets it tell
-    stalled: Array  # progress has ended short of that
+    stalled: Array  # progress has ended short of that, or costs too much
     confirming: Array  # progress is ending, so the next step is to be the full Newton step
 
 
+class Plan(NamedTuple):
+    """How to solve the subproblem."""
+
+    truncation: Truncation
+    in_full: Array  # a run that meets its tolerance gives the full Newton step
+    allowance: Array | None = None  # CG steps; any more count towards a preconditioner
+
+
 class Rules(NamedTuple):
-    # (limits, region, progress, the gradient's norm, model, confirming), with whether a run that
-    # ends at the tolerance gives the full Newton step
-    truncate: Callable[[Limits, Region, Progress, Array, Model, Array], tuple[Truncation, Array]]
+    plan: Callable[[Limits, Standpoint, Model, Array], Plan]  # the last says to confirm
     accept: Callable[[Trial, Search, Step, Region], Judgement]
     resize: Resize
-    # (limits, x, the gradient's norm, the last step, progress, the iterations so far)
-    assess: Callable[[Limits, Array, Array, Step, Progress, Array], Assessment]
+    assess: Callable[[Limits, Standpoint], Assessment]
     newton_mode: bool
     probe_steps: int
     formed: bool = False  # the model's curvature is a matrix
-    certifies: bool = False  # a solve that settles can be a success
-    # (the excess so far, CG's steps) -> the excess, and whether a preconditioner would now pay
-    account: Callable[[Array, Array], Array] | None = None
-    most_excess: int = 0
-    hands_on: bool = False
+    certifies: bool = False  # a solve that settles can be a success; zero asks `plan` for a radius
+    hands_on: bool = False  # a second stage takes what this one leaves in doubt
 
     @property
     def escapes(self) -> bool:
-        """A saddle is left by a step of this stage, and not handed on."""
+        """A saddle is left by a step of this stage."""
         return self.probe_steps > 0 and not self.hands_on

@@ -11,8 +11,8 @@ from jaxtr.core.line_search import Judgement, Trial, cubic_factor
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
-from jaxtr.core.rules.interface import Assessment, Rules
-from jaxtr.core.state import Progress, Region, Search, Step
+from jaxtr.core.rules.interface import Assessment, Plan, Rules, Standpoint
+from jaxtr.core.state import Region, Search, Step
 
 KAPPA = 0.01
 
@@ -28,10 +28,8 @@ def truncation(region: Region, norm: Array, size: int) -> cg.Truncation:
     )
 
 
-def truncate(
-    limits: Limits, region: Region, progress: Progress, norm: Array, model: Model, confirming: Array
-) -> tuple[cg.Truncation, Array]:
-    return truncation(region, norm, model.slope.size), confirming
+def plan(limits: Limits, here: Standpoint, model: Model, confirming: Array) -> Plan:
+    return Plan(truncation(here.region, here.gradient_norm, here.x.size), jnp.asarray(False))
 
 
 def accept(
@@ -47,18 +45,18 @@ def accept(
     )
 
 
-def assess(
-    limits: Limits, x: Array, norm: Array, step: Step, progress: Progress, nit: Array
-) -> Assessment:
+def assess(limits: Limits, here: Standpoint) -> Assessment:
     """A small gradient. Our one addition is to give up once a step cannot change x."""
-    met, no = norm <= limits.gtol, jnp.asarray(False)
-    frozen = ~met & (progress.change <= eps_of(x) ** 0.75) & every(x + step.direction == x)
+    x, met, no = here.x, here.gradient_norm <= limits.gtol, jnp.asarray(False)
+    frozen = (
+        ~met & (here.progress.change <= eps_of(x) ** 0.75) & every(x + here.step.direction == x)
+    )
     return Assessment(met, settled=frozen, stalled=no, confirming=no)
 
 
 def rules(method: Method, problem: Problem) -> Rules:
     return Rules(
-        truncate=truncate,
+        plan=plan,
         accept=functools.partial(accept, method.backtracking),
         resize=radius.by_factors,
         assess=assess,

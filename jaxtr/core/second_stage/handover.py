@@ -13,9 +13,10 @@ from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.rounding import value_error
 from jaxtr.core.second_stage import iteration, metrics, reserves, update
+from jaxtr.core.second_stage.metrics import diagonal
 from jaxtr.core.second_stage.rules import Rules, choose
 from jaxtr.core.second_stage.state import Iterate, Lagrangian, Progress, Scaling, Step, initial
-from jaxtr.core.status import Status, is_among, is_minimum
+from jaxtr.core.status import Reason, Status, is_among, is_minimum
 
 
 class Kept(NamedTuple):
@@ -38,9 +39,8 @@ class Kept(NamedTuple):
     first_plateau: Array
 
 
-_SHARED = ("point", "gradient_norm", "search", "region", "status", "reason", "differenced")
-_SHARED += ("nit", "nfev", "nhev", "history")
 _OWN = [name for name in Kept._fields if name in Iterate._fields]
+_SHARED = [name for name in Iterate._fields if name not in (*_OWN, "step")]
 _STEP = [name for name in Step._fields if name in stored.Step._fields]
 
 
@@ -140,22 +140,29 @@ class SecondStage(NamedTuple):
             best_norm=state.best_norm,
             progress=select(moved, way, own.progress),
         )
+        own = select(state.progress.excess > 0, diagonal.due_at_once(own), own)
         stage = jnp.where(retries & moved, count(stored.SECOND), stored.LAST)
         waiting = state.running & (state.stage == stored.HANDED_ON)
         return select(waiting, packed(own, state)._replace(stage=stage), state)
 
     def _after_failure(self, state: stored.Iterate) -> stored.Iterate:
-        """The plain stage has no units, and may have led onto a plateau. So try once from the start.
+        """The plain stage has no units, and may have led onto a plateau: try once from the start.
 
         If that fails as well, the end with the lower f is the answer.
         """
         if state.steepest is None:
             return state
-        kept, status = state.second, state.status
-        failed = is_among(status, Status.STALLED, Status.UNBOUNDED)
+        kept, status, seen = state.second, state.status, state.second.progress
+        # The end of a slide that this stage did not see looks like a singular minimum.
+        slid = is_minimum(status) & (state.gradient_norm > self.limits.gtol)
+        slid &= ~kept.scaling.definite & (kept.scaling.singular | kept.scaling.cancels)
+        slid &= seen.size > 2 * seen.first_size
+        failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | slid
         failed |= status == Status.NON_FINITE.value
         first = kept._replace(
-            first_status=status, first_reason=state.reason, first_plateau=kept.plateau
+            first_status=jnp.where(slid, Status.STALLED.value, status),
+            first_reason=jnp.where(slid, Reason.VALLEY.value, state.reason),
+            first_plateau=kept.plateau,
         )
         again = packed(self._begun(state, state.start), state._replace(second=first))
         again = again._replace(stage=count(stored.LAST))
@@ -173,7 +180,7 @@ class SecondStage(NamedTuple):
         """Of a state that has been taken over."""
         return self._after_failure(packed(iteration.advance(*self, unpacked(state)), state))
 
-    def run(self, state: stored.Iterate, work: Array | None = None) -> stored.Iterate:
+    def run(self, state: stored.Iterate, work: Any = None) -> stored.Iterate:
         """To the end or to a pause."""
 
         def going(now: Any) -> Array:

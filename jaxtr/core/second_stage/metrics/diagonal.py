@@ -70,6 +70,17 @@ def _is_forced(state: Iterate, request: Request) -> Array:
     return request.stuck & ~request.probing & ~state.scaling.current
 
 
+def due_at_once(state: Iterate) -> Iterate:
+    """For a solve whose CG runs have already proved long."""
+    if METRIC.name not in state.metrics:
+        return state
+    return state._replace(
+        metrics=state.metrics | {METRIC.name: count(-FIRST_MEASURE)},
+        step=state.step._replace(cg_steps=count(LONG_RUN)),
+        search=state.search._replace(rho=jnp.ones_like(state.search.rho)),
+    )
+
+
 def _refresh(
     problem: Problem, state: Iterate, request: Request, model: Model, due: Array
 ) -> tuple[Model, Array]:

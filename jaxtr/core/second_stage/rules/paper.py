@@ -1,4 +1,4 @@
-"""Tang and Yuan's rules, to the letter. docs/method.md says which of them are reconstructed."""
+"""Tang and Yuan's rules, for solves with constraints."""
 
 import functools
 
@@ -11,6 +11,7 @@ from jaxtr.core.line_search import cubic_factor
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Problem
 from jaxtr.core.radius import by_factors
+from jaxtr.core.rules.paper import truncation
 from jaxtr.core.second_stage.backtracking import Judgement, Trial
 from jaxtr.core.second_stage.metrics import user
 from jaxtr.core.second_stage.model import Model, Request
@@ -20,20 +21,12 @@ from jaxtr.core.second_stage.state import Iterate
 from jaxtr.core.second_stage.stopping import Assessment
 from jaxtr.core.status import Reason
 
-KAPPA = 0.01
-
 
 def truncate(
     limits: Limits, state: Iterate, request: Request, model: Model, magnitude: Array
 ) -> cg.Truncation:
-    """Algorithm 2.1 in Newton mode, and Steihaug's method in region mode."""
-    newton = state.region.newton
-    return cg.Truncation(
-        radius=model.radius,
-        boundary=jnp.where(newton, jnp.inf, model.radius),
-        tolerance=jnp.minimum(KAPPA, jnp.sqrt(state.gradient_norm)),
-        max_steps=model.gradient.size,
-        stagnation=jnp.where(newton, KAPPA, -jnp.ones_like(model.radius)),
+    return truncation(
+        state.region._replace(radius=model.radius), state.gradient_norm, model.gradient.size
     )
 
 
