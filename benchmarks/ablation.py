@@ -1,4 +1,4 @@
-"""What each safeguard of the default method is worth: the same solves with that one turned off.
+"""What each safeguard of the second stage is worth: that stage alone, with the one turned off.
 
 The problems are every twelfth of CUTEst's, five that need the rarer safeguards, five of the real
 losses, log cosh from far up its slope, and a dense, ill-conditioned one. Each is solved from its
@@ -21,8 +21,10 @@ import numpy as np
 import jaxtr
 from benchmarks import cutest_problems, harness, judge, nist_problems, solvers
 from benchmarks.losses import LOSSES
+from jaxtr.core import radius
+from jaxtr.core.rules import default as plain
 from jaxtr.core.second_stage.metrics import banded, dense, diagonal, factored, recycled, secant
-from jaxtr.core.second_stage.rules import default, paper
+from jaxtr.core.second_stage.rules import default
 
 SECONDS = 0.5
 SQUARES = ", as a sum of squares"
@@ -64,7 +66,7 @@ UNLIMITED = default.NEWTON._replace(newton_limit=np.inf, widest=np.inf)
 # Each is (module, name, what stands in for it). A traced switch picks among them, so that one
 # compiled program serves for all.
 SWITCHED = {
-    "a radius that follows the step": (default, "resize", paper.resize),
+    "a radius that follows the step": (default, "follow_the_step", radius.by_factors),
     "slopes in place of differences": (default, "_decrease", lambda *args: args[-1].decrease),
     "lengthening": (default, "STEEP", np.inf),
     "the limits on a step": (default, "NEWTON", UNLIMITED),
@@ -103,6 +105,7 @@ def _switched(off, usual, other):
 def _solver(case: harness.Case, gtol):
     def solve(x0, args, budget, off):
         with contextlib.ExitStack() as stack:
+            stack.enter_context(mock.patch.object(plain, "_most_iterations", return_value=0))
             for index, (module, name, other) in enumerate(SWITCHED.values()):
                 value = _switched(off == index, getattr(module, name), other)
                 stack.enter_context(mock.patch.object(module, name, value))

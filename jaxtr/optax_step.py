@@ -185,7 +185,7 @@ def _move(
 
 @functools.partial(jax.jit, static_argnames="method")
 def _first_state(layout: Layout, moving: list[Array], method: Method) -> TrustRegionState:
-    iterate = initial(layout.flatten(moving), newton=method.newton_mode)
+    iterate = initial(layout.flatten(moving), method)
     state = _state_of(engine.storable(iterate, method), layout)
     return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 

@@ -1,12 +1,14 @@
 """Objectives and helpers that several test modules use."""
 
 import contextlib
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
+from jaxtr.core.state import HANDED_ON
 
 START = np.array([-1.2, 1.0])
 
@@ -47,6 +49,16 @@ def logistic_solution(features, labels):
         p = 1 / (1 + np.exp(-features @ w))
         w -= np.linalg.solve(features.T * (p * (1 - p)) @ features, features.T @ (p - labels))
     return w
+
+
+def in_second_stage(fun, x0, *args, **keywords):
+    """A solve that is handed on before its first step."""
+    solver = jaxtr.Solver(fun, **keywords)
+    state = solver.init(x0, *args)
+    state = dataclasses.replace(state, iterate=state.iterate._replace(stage=jnp.int32(HANDED_ON)))
+    while not state.done:
+        state = solver.step(state, *args)
+    return solver.result(state)
 
 
 def tolerance(dtype, single, double):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr.core.second_stage.metrics import recycled
-from tests.problems import quadratic, symmetric, tolerance
+from tests.problems import in_second_stage, quadratic, symmetric, tolerance
 
 N = 48
 
@@ -43,8 +43,8 @@ def test_a_costly_objective_takes_fewer_products(dtype):
 
     # Counted to a tolerance, since the iterations spent at the rounding floor are a matter of luck.
     gtol = tolerance(dtype, 1e-6, 1e-10)
-    remembering = jaxtr.minimize(loss, x0, signed, gtol=gtol)
-    plain = jaxtr.minimize(loss, x0, signed, gtol=gtol, preconditioner=lambda x, v, _: v)
+    remembering = in_second_stage(loss, x0, signed, gtol=gtol)
+    plain = in_second_stage(loss, x0, signed, gtol=gtol, preconditioner=lambda x, v, _: v)
     assert remembering.success
     assert int(remembering.nhev) < 0.8 * int(plain.nhev)
 

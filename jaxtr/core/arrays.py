@@ -77,7 +77,7 @@ def norm(a: Array) -> Array:
     """The Euclidean norm, free of overflow and underflow in the squares."""
     limits = jnp.finfo(a.dtype)
     unit = jnp.clip(largest(a), limits.tiny, 1 / limits.tiny)
-    scaled = a * (1 / unit)
+    scaled = a / unit
     return unit * jnp.sqrt(dot(scaled, scaled))
 
 

@@ -35,14 +35,16 @@ def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) 
     eps = min(task.problem.eps, float(jnp.finfo("float32").eps))
 
     # H is definite, and rounding, which grows with its condition, leaves a third of the digits.
+    # The margin is for the estimate, which may be low.
     softness = test.length * x.size**0.5 / curvature_test.size_of_b(seen.stiffness)
+    softness = jnp.maximum(softness, test.softness)  # b may have little of the softest direction
     regular = test.ran & (test.outcome == cg.SOLVED)
-    regular &= softness * jnp.maximum(test.stiffness, seen.stiffness) <= eps ** (-2 / 3)
+    regular &= softness * jnp.maximum(test.stiffness, seen.stiffness) <= eps ** (-2 / 3) / 2
 
     # So the minimiser cannot be far off. One at zero has only a trace of the start for its size.
-    still = seen.change <= progress.JITTER * eps
     slope = state.gradient_norm if test.scale is None else norm(_from_model(test, gradient))
-    extent = size + jnp.where(still, eps * length(_in_model(test, state.start)), 0)
+    vanished = length(x) <= eps * length(state.start)
+    extent = size + jnp.where(vanished, eps * length(_in_model(test, state.start)), 0)
     near = (softness * slope <= eps ** (1 / 3) * extent) & jnp.isfinite(extent)
 
     # The last Newton step was small, and promised no more than the rounding of f and of x. Each
@@ -56,6 +58,7 @@ def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) 
     # the step that led there was short, or f fell as the model had said.
     foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= eps ** (1 / 3))
     foreseen |= (seen.change <= eps ** (1 / 3)) | (state.nit == 0)
+    still = seen.change <= progress.JITTER * eps
     return regular & near & (still | small | (foreseen & (state.gradient_norm == 0)))
 
 

@@ -24,6 +24,7 @@ class Truncation(NamedTuple):
     stagnation: ArrayLike | None = None  # stop when a step lowers q by this fraction of -q or less
     noise: Operator | None = None  # ||H|| -> the rounding error of g
     least_gain: ArrayLike | None = None  # the share of -q that a step must add, if it doubles s's
+    heeds_a_rise: bool = False  # in the residual, as a sign of noise
 
 
 class Observer(NamedTuple):
@@ -65,6 +66,16 @@ class _Carry(NamedTuple):
     steps: Array
     outcome: Array
     kept: Any
+
+
+def distance_to_boundary(ss: Array, sp: Array, radius: Array) -> Array:
+    """The t >= 0 with ||s + t p|| = radius, for a unit p; zero if s is already outside."""
+    along = divide(sp, radius)
+    room = jnp.maximum(1 - divide(jnp.sqrt(ss), radius) ** 2, 0)
+    root = jnp.sqrt(along**2 + room)
+    # Each sign has its own form of the root, since the other cancels.
+    t = jnp.where(along > 0, divide(room, root + along), root - along)
+    return jnp.where(room > 0, radius * t, 0)
 
 
 def truncated_cg(
@@ -112,7 +123,8 @@ def truncated_cg(
             # On a singular H, rounding error in g would send x far along the null space. The
             # signs are a flat direction or a rising residual, once that is down to the noise.
             at_noise = c.least < (truncation.noise(firmness * stiffness) * unit) ** 2
-            outcome = jnp.where(at_noise & (flat | (rr > 100 * c.least)), SOLVED, outcome)
+            lost = flat | (rr > 100 * c.least) if truncation.heeds_a_rise else flat
+            outcome = jnp.where(at_noise & lost, SOLVED, outcome)
         if truncation.least_gain is not None:
             detour = (php > 0) & (alpha * rz / 2 < truncation.least_gain * -c.q) & (ss > 2 * c.ss)
             outcome = jnp.where(detour, TRUNCATED, outcome)
@@ -162,20 +174,19 @@ def _finish(
 ) -> Solution:
     """Follow the last direction to the boundary, if that is why CG stopped."""
     reach = jnp.where(end.outcome == BOUNDARY, truncation.boundary, truncation.radius)
-    room = jnp.where(end.outcome >= BOUNDARY, jnp.maximum(divide(reach, unit) ** 2 - end.ss, 0), 0)
-    t = loops.once(finite_or(divide(room, end.sp + jnp.sqrt(end.sp**2 + end.pp * room)), 0))
-    q = end.q + t * (t * end.pp * end.curvature / 2 - end.rz)
-    distance, model = jnp.where(t > 0, reach, unit * jnp.sqrt(end.ss)), size * (unit * q)
-    p = finite_or(end.p, 0)
+    shrink, p = finite_or(divide(1, jnp.sqrt(end.pp)), 0), finite_or(end.p, 0)
+    t = distance_to_boundary(end.ss, shrink * end.sp, reach * divide(1, unit))
+    t = loops.once(jnp.where(end.outcome >= BOUNDARY, finite_or(unit * t, 0), 0))
+    slope, curvature = -size * shrink * end.rz, firmness * end.curvature
     return Solution(
-        step=unit * (end.s + t * p),
-        length=distance,
-        model=model,
+        step=unit * end.s + t * (shrink * p),
+        length=jnp.where(t > 0, reach, unit * jnp.sqrt(end.ss)),
+        model=size * (unit * end.q) + t * (slope + t * curvature / 2),
         outcome=end.outcome,
         steps=end.steps,
         stiffness=firmness * end.stiffness,
-        direction=finite_or(divide(1, jnp.sqrt(end.pp)), 0) * p,
-        curvature=firmness * end.curvature,
+        direction=shrink * p,
+        curvature=curvature,
         softness=divide(end.ss, -2 * end.q * firmness),
         kept=end.kept,
     )

@@ -27,6 +27,7 @@ class CurvatureTest(NamedTuple):
     ran: Array
     outcome: Array
     length: Array  # of z, for the b of `pose`
+    softness: Array  # a lower bound on the inverse of the smallest eigenvalue
     stiffness: Array  # a lower bound on the largest eigenvalue
     direction: Array  # the last, of unit length
     curvature: Array  # along it
@@ -43,7 +44,7 @@ def noise_like(x: Array) -> Array:
 def not_run(like: Array, weighted: bool) -> CurvatureTest:
     zero, zeros = jnp.zeros((), like.dtype), jnp.zeros_like(like)
     scale = zeros if weighted else None
-    return CurvatureTest(jnp.asarray(False), count(0), zero, zero, zeros, zero, scale)
+    return CurvatureTest(jnp.asarray(False), count(0), zero, zero, zero, zeros, zero, scale)
 
 
 def size_of_b(stiffness: Array) -> Array:
@@ -82,6 +83,7 @@ def read(model: Model, solution: cg.Solution, testing: Array) -> CurvatureTest:
         ran=testing,
         outcome=solution.outcome,
         length=solution.length,
+        softness=solution.softness,
         stiffness=solution.stiffness,
         direction=solution.direction,
         curvature=solution.curvature,

@@ -29,7 +29,8 @@ def observe(
     first, real = before.is_fresh, move.moves & (change > JITTER * eps_of(change))
     lower = first | (real & (fun < before.last_fun - value_error(eps, fun)))
     progress = lower | (real & (norm < FLATTER * before.last_norm))
-    fruitless = move.ends & ~search.longer
+    # An extrapolation that fails takes nothing from the full step before it.
+    fruitless = move.ends & ~(search.longer & (before.change > JITTER * eps_of(change)))
     finite = jnp.isfinite(fun) & jnp.isfinite(norm)
     lower, progress, fruitless, finite = loops.decided(lower, progress, fruitless, finite)
     return before._replace(

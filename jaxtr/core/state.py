@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count
+from jaxtr.core.method import Method
 from jaxtr.core.problem import Point
 from jaxtr.core.status import Status
 
@@ -50,7 +51,7 @@ class Search(NamedTuple):
 
 
 class Region(NamedTuple):
-    radius: Array
+    radius: Array  # zero asks the default method to choose one
     newton: Array  # the mode: the paper's TR flag, negated
     streak: Array  # very accurate steps in a row, in region mode: the paper's btime
 
@@ -150,7 +151,7 @@ def no_progress(dtype: Any) -> Progress:
 
 
 def initial(
-    x: Array, aux: tuple[jax.ShapeDtypeStruct, ...] = (), newton: bool = True, rows: int = 0
+    x: Array, method: Method, aux: tuple[jax.ShapeDtypeStruct, ...] = (), rows: int = 0
 ) -> Iterate:
     """The state before the objective has been evaluated."""
     zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
@@ -167,7 +168,7 @@ def initial(
         start=x,
         step=Step(zeros, zero, zero, none, none, no, no, scale=zeros if with_points else None),
         search=Search(stretch=zero, tries=none, longer=no, alpha=zero, rho=zero),
-        region=Region(radius=one, newton=jnp.asarray(newton), streak=none),
+        region=Region(zero if method.safeguards else one, jnp.asarray(method.newton_mode), none),
         progress=no_progress(x.dtype),
         stage=count(PLAIN),
         status=count(Status.RUNNING.value),

@@ -57,7 +57,7 @@ def _takes_secant_steps(theta: Theta, method: Method) -> bool:
 def initial(theta: Theta, x: Array, options: Options) -> Iterate:
     """With no more than the first stage of this solve needs."""
     method, aux = options.method, theta[0].output.program.shapes[1:]
-    blank = state.initial(x, aux, method.newton_mode, options.history)
+    blank = state.initial(x, method, aux, options.history)
     if (outline := theta[0].outline) is not None:
         return handover.with_room(blank, metrics.blank(x), outline.size)
     return blank._replace(

@@ -37,31 +37,31 @@ def _most_iterations(size: int) -> int:
     return min(500 + 3 * size, 5000)
 
 
-def _forcing(limits: Limits, here: Standpoint, confirming: Array, tightest: float) -> Array:
+def _forcing(limits: Limits, here: Standpoint, confirming: Array) -> Array:
     """Dembo and Steihaug's forcing term, made free of units, and no tighter than `gtol` needs."""
     fallen = jnp.sqrt(divide(here.gradient_norm, here.progress.first_norm))
-    needed = divide(limits.gtol / 2, here.gradient_norm)
-    forcing = jnp.maximum(jnp.where(confirming, 0, fallen), needed)
-    return jnp.clip(forcing, tightest, LOOSEST_TOLERANCE)
+    fallen = jnp.where(confirming, 0, jnp.maximum(fallen, eps_of(fallen) ** (1 / 3)))
+    needed = jnp.where(here.progress.idle > 0, 0, divide(limits.gtol / 2, here.gradient_norm))
+    return jnp.minimum(jnp.maximum(fallen, needed), LOOSEST_TOLERANCE)
 
 
-def plan(
-    secant: bool, hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirming: Array
-) -> Plan:
+def plan(hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirming: Array) -> Plan:
     n, eps, region = here.x.size, eps_of(here.x), here.region
-    reach = jnp.where(region.radius == 0, 1, region.radius)
+    size = length(model.in_own_variables(here.x))
+    reach = jnp.where(region.radius == 0, jnp.maximum(size, 1) / 10, region.radius)
     if model.formed:  # its lengths have the units of the root of f
-        opening = (region.radius == 0) | (here.progress.stiffness == 0)
-        reach = jnp.where(opening, length(model.gradient), reach)
+        reach = jnp.where(region.radius == 0, length(model.gradient), reach)
     boundary = jnp.where(region.newton | confirming, NEWTON_LIMIT * reach, reach)
 
-    # Where products are free or few, an inexact step saves nothing.
-    tight, exact = eps ** (1 / 3), model.formed or n <= SHORT
-    tolerance = tight if exact else _forcing(limits, here, confirming, tight)
-    in_full = confirming if secant else jnp.asarray(tolerance <= tight)
+    # The full Newton step must resolve the softest direction that the certificate would pass.
+    # Before that, an inexact step saves nothing where products are free or few.
+    tight, exact = eps ** (2 / 3), model.formed or n <= SHORT
+    tolerance = jnp.where(confirming, 0, jnp.full_like(size, eps ** (1 / 3)))
+    if not exact:
+        tolerance = _forcing(limits, here, confirming)
+    in_full, tolerance = tolerance <= tight, jnp.maximum(tolerance, tight)
 
     # On a singular H, what rounding x adds to g would carry x far along the null space.
-    size = length(model.in_own_variables(here.x))
     truncation = cg.Truncation(
         reach, boundary, tolerance, count(4 * n), noise=lambda most: 32 * eps * most * size
     )
@@ -136,7 +136,7 @@ def rules(method: Method, problem: Problem, size: int) -> Rules:
     # model learns the length from the next step.
     extrapolating = not (problem.gauss_newton or secant)
     return Rules(
-        plan=functools.partial(plan, secant, hands_on),
+        plan=functools.partial(plan, hands_on),
         accept=functools.partial(accept, problem.eps, method.backtracking, extrapolating),
         resize=radius.follow_the_step,
         assess=functools.partial(assess, problem.saturates, hands_on),

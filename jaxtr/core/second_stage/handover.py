@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jaxtr.core import stages
 from jaxtr.core import state as stored
-from jaxtr.core.arrays import count, largest, select
+from jaxtr.core.arrays import count, largest, select, some
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.rounding import value_error
 from jaxtr.core.second_stage import iteration, metrics, reserves, update
-from jaxtr.core.second_stage.metrics import diagonal
+from jaxtr.core.second_stage.metrics import dense, diagonal
+from jaxtr.core.second_stage.progress import FAR
 from jaxtr.core.second_stage.rules import Rules, choose
 from jaxtr.core.second_stage.state import Iterate, Lagrangian, Progress, Scaling, Step, initial
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
@@ -145,23 +146,39 @@ class SecondStage(NamedTuple):
         waiting = state.running & (state.stage == stored.HANDED_ON)
         return select(waiting, packed(own, state)._replace(stage=stage), state)
 
+    def _is_suspect(self, state: stored.Iterate) -> Array:
+        """This stage knows a valley or a tail by the way down it, which it may not have seen.
+
+        So its success stands only at a regular minimum. Without a formed H it cannot tell that, and
+        must have been handed the solve for its cost, not because the plain stage was in doubt.
+        """
+        scaling, seen = state.second.scaling, state.second.progress
+        regular = scaling.definite
+        if (
+            seen.reach.size not in dense.SIZES
+            or self.problem.preconditioner
+            or self.problem.sharded
+        ):
+            regular = (state.progress.excess > 0) & ~scaling.singular & ~scaling.cancels
+        rounding = 100 * value_error(self.problem.eps, state.point.fun)
+        unfelt = ((scaling.sensitivity * seen.reach) ** 2 <= rounding) & (seen.reach > 0)
+        regular &= ~(some(unfelt) & self.problem.saturates) & (seen.size < FAR * seen.first_size)
+        return is_minimum(state.status) & (state.gradient_norm > self.limits.gtol) & ~regular
+
     def _after_failure(self, state: stored.Iterate) -> stored.Iterate:
         """The plain stage has no units, and may have led onto a plateau: try once from the start.
 
-        If that fails as well, the end with the lower f is the answer.
+        If that fails as well, the answer is the lower end, with its own reason if it has one.
         """
         if state.steepest is None:
             return state
-        kept, status, seen = state.second, state.status, state.second.progress
-        # The end of a slide that this stage did not see looks like a singular minimum.
-        slid = is_minimum(status) & (state.gradient_norm > self.limits.gtol)
-        slid &= ~kept.scaling.definite & (kept.scaling.singular | kept.scaling.cancels)
-        slid &= seen.size > 2 * seen.first_size
-        failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | slid
+        kept, status = state.second, state.status
+        suspect = self._is_suspect(state)
+        failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | suspect
         failed |= status == Status.NON_FINITE.value
         first = kept._replace(
-            first_status=jnp.where(slid, Status.STALLED.value, status),
-            first_reason=jnp.where(slid, Reason.VALLEY.value, state.reason),
+            first_status=jnp.where(suspect, Status.STALLED.value, status),
+            first_reason=jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
             first_plateau=kept.plateau,
         )
         again = packed(self._begun(state, state.start), state._replace(second=first))
@@ -173,7 +190,8 @@ class SecondStage(NamedTuple):
             reason=kept.first_reason,
             second=kept._replace(plateau=kept.first_plateau),
         )
-        state = select(~state.running & ~is_minimum(status) & higher, restored, state)
+        known = kept.first_reason != Reason.UNCONFIRMED.value
+        state = select(~state.running & ~is_minimum(status) & higher & known, restored, state)
         return select(failed & (state.stage == stored.SECOND), again, state)
 
     def one_pass(self, state: stored.Iterate) -> stored.Iterate:

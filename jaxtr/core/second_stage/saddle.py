@@ -40,6 +40,7 @@ def truncation(usual: cg.Truncation, probing: Array, model: Model, steps: int) -
         stagnation=None if usual.stagnation is None else jnp.where(probing, -1, usual.stagnation),
         least_gain=None if usual.least_gain is None else jnp.where(probing, 0, usual.least_gain),
         noise=noise and (lambda stiffness: jnp.where(probing, 0, noise(stiffness))),
+        heeds_a_rise=usual.heeds_a_rise,
     )
 
 

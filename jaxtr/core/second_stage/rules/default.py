@@ -79,7 +79,9 @@ def truncate(
         least_gain = jnp.where(confirming, jnp.zeros_like(radius), LEAST_GAIN)
         error = gradient_error(problem.eps, magnitude, state.point.fun * model.scaling.condition**2)
         error = jnp.where(confirming, 0, error)
-        return cg.Truncation(radius, boundary, eps**0.5, 4 * n, None, lambda _: error, least_gain)
+        return cg.Truncation(
+            radius, boundary, eps**0.5, 4 * n, None, lambda _: error, least_gain, True
+        )
 
     forcing = jnp.sqrt(divide(state.gradient_norm, state.progress.first_norm))
     forcing = jnp.clip(forcing, eps**0.25, LOOSEST_TOLERANCE)
@@ -94,7 +96,7 @@ def truncate(
         return root * gradient_error(problem.eps, from_x, state.point.fun)
 
     steps = jnp.where(confirming, min(20 * n + 100, UNLIMITED), min(4 * n, UNLIMITED))
-    return cg.Truncation(radius, boundary, tolerance, steps, noise=noise)
+    return cg.Truncation(radius, boundary, tolerance, steps, noise=noise, heeds_a_rise=True)
 
 
 def _is_near_gtol(limits: Limits, state: Iterate) -> Array:
