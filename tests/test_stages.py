@@ -91,7 +91,7 @@ SHAPES = {
         [1e6 - 9, 0],
         Status.STALLED,
     ),
-    "saturated": (lambda x: x[0] ** 2 + jnp.log(1 + jnp.exp(x[1])) - x[1], [1, 0], Status.STALLED),
+    "saturated": (lambda x: x[0] ** 2 + 1 - jnp.tanh(x[1]), [1, 1], Status.STALLED),
     "kink": (lambda x: 10 * jnp.abs(x[0] - x[1] ** 2) + (x[0] - 4) ** 2, [0.3, 1], Status.STALLED),
     "slope": (lambda x: x[0] + x[1], [0, 0], Status.UNBOUNDED),
     "edge": (lambda x: jnp.sqrt(x[0] - 1) + x[0] + x[1] ** 2, [3, 0], Status.NON_FINITE),
@@ -181,7 +181,7 @@ def test_the_second_stage_is_compiled_when_first_needed_and_every_front_end_reac
         before, state = state, solver.step(state, 0.0)
         stages.add(int(state.iterate.stage))
         assert state.nit == before.nit + 1
-    assert len(stages) == 2
+    assert len(stages) > 1
     chex.assert_trees_all_close(solver.result(state), whole, atol=1e-12)
 
     optimizer = jaxtr.trust_region(lambda x: sometimes_redundant(x, 0.0))

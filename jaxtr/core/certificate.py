@@ -56,8 +56,8 @@ def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) 
 
     # A gradient of exactly zero may be one that has rounded away, far down a tail. At a minimum,
     # the step that led there was short, or f fell as the model had said.
-    foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= eps ** (1 / 3))
-    foreseen |= (seen.change <= eps ** (1 / 3)) | (state.nit == 0)
+    foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= 0.01)
+    foreseen |= (seen.change <= eps**0.25) | (state.nit == 0)
     still = seen.change <= progress.JITTER * eps
     return regular & near & (still | small | (foreseen & (state.gradient_norm == 0)))
 

@@ -173,8 +173,10 @@ def stop_or_find_step(
     solution, direction = subproblem.solve(posed, budget, testing)
     spent += 0 if model.formed else solution.steps
 
-    if plan.allowance is not None:
-        seen = seen._replace(excess=jnp.maximum(seen.excess + solution.steps - plan.allowance, 0))
+    if plan.review is not None:
+        excess, gives_up = plan.review(solution)
+        stepping, ended = loops.decided(stepping & ~gives_up, ended | (stepping & gives_up))
+        seen = seen._replace(excess=excess)
     planned = state._replace(
         step=Step(
             direction=direction,

@@ -33,8 +33,22 @@ def _most_excess(size: int) -> int:
 
 
 def _most_iterations(size: int) -> int:
-    """Short CG runs hide a crawl down a badly scaled valley. A chain needs some for each link."""
-    return min(500 + 3 * size, 5000)
+    """Inexact steps crawl down a badly scaled valley. A chain needs about two for each link."""
+    return 500 if size <= SHORT else min(50 + 2 * size, 5000)
+
+
+def _review(
+    exact: bool, allowance: Array, here: Standpoint, solution: cg.Solution
+) -> tuple[Array, Array]:
+    """The CG steps that a preconditioner would have saved so far, and whether to hand on at once.
+
+    Inexact steps pass over a direction too soft for the certificate, and crawl. Even an exact step
+    cannot be trusted along one that is lost in the rounding of the stiffest.
+    """
+    seen, eps = here.progress, eps_of(here.x)
+    excess = jnp.maximum(seen.excess + solution.steps - allowance, 0)
+    least = jnp.maximum(seen.stiffness, solution.stiffness) * eps ** (3 / 2 if exact else 2 / 3)
+    return excess, (solution.steps > 0) & (jnp.abs(solution.curvature) < least)
 
 
 def _forcing(limits: Limits, here: Standpoint, confirming: Array) -> Array:
@@ -72,7 +86,7 @@ def plan(hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirm
         allowance = jnp.minimum(allowance, count(-STEPS_A_DIGIT * jnp.log10(tolerance)))
         left = allowance + _most_excess(n) + 1 - here.progress.excess
         truncation = truncation._replace(max_steps=jnp.minimum(truncation.max_steps, left))
-    return Plan(truncation, in_full, allowance)
+    return Plan(truncation, in_full, functools.partial(_review, exact, allowance, here))
 
 
 def _falls_further(trial: Trial, search: Search) -> Array:

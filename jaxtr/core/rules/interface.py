@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxtr.core.cg import Truncation
+from jaxtr.core.cg import Solution, Truncation
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model
@@ -38,7 +38,8 @@ class Plan(NamedTuple):
 
     truncation: Truncation
     in_full: Array  # a run that meets its tolerance gives the full Newton step
-    allowance: Array | None = None  # CG steps; any more count towards a preconditioner
+    # CG's solution -> the next `Progress.excess`, and whether to hand on in place of that step
+    review: Callable[[Solution], tuple[Array, Array]] | None = None
 
 
 class Rules(NamedTuple):
