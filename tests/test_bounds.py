@@ -119,6 +119,7 @@ def test_an_empty_traced_box_is_a_status():
     assert runs.status.tolist() == [Status.CONVERGED, Status.EMPTY_BOX, Status.EMPTY_BOX]
 
 
+@pytest.mark.thorough
 def test_derivatives_respect_the_active_set_and_reach_the_bounds():
     def solve(theta):
         def fun(x):

@@ -159,6 +159,7 @@ def check_gtol(dtype):
         assert force < none == 0
 
 
+@pytest.mark.thorough
 def test_answers_and_statuses_in_any_units(dtype):
     for check in (check_known_answers, check_contradictions, check_explained_failures, check_gtol):
         check(dtype)

@@ -123,6 +123,7 @@ def test_complex_values_and_a_data_frame():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.thorough
 def test_float64_data_keep_their_digits_or_the_message_says_what_was_lost():
     t = 1.7e9 + T
     fit = curve_fit(line, t, Y)
@@ -230,6 +231,7 @@ def test_under_jit_a_batch_has_derivatives_with_respect_to_its_data(dtype):
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.thorough
 def test_an_eager_derivative_passes_a_gap_and_reaches_what_the_model_closes_over():
     y, kept = np.where(T == 3, np.nan, Y), T != 3
 
@@ -239,6 +241,7 @@ def test_an_eager_derivative_passes_a_gap_and_reaches_what_the_model_closes_over
     assert_allclose(jax.grad(slope)(2.0), -np.polyfit(T[kept], Y[kept], 1)[0] / 4, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_fits_that_vmap_has_stacked_can_be_read():
     def fit(y):
         return curve_fit(line, T, y, [1, 7], bounds=([-100, 7], [100, 7]))

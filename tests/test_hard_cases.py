@@ -19,6 +19,8 @@ from tests.problems import (
     tolerance,
 )
 
+pytestmark = pytest.mark.thorough  # nearly all of these compile the second stage
+
 both_sizes = pytest.mark.parametrize("copies", [1, 48])
 
 

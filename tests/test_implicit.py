@@ -42,6 +42,7 @@ def test_first_and_second_derivatives(closure):
     assert_allclose(jax.jit(all_orders)(THETA), [FIRST, FIRST, SECOND, SECOND], rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_eagerly_and_under_vmap(dtype):
     slope = jax.grad(lambda theta: outputs(theta, closure=True)[0])
     rtol = tolerance(dtype, 1e-5, 1e-12)
@@ -59,11 +60,13 @@ def test_both_directions_for_every_kind_of_objective(kind):
     assert_allclose(found, [FIRST, FIRST], rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_of_a_forward_only_objective():
     found = jax.jit(jax.hessian(lambda theta: outputs(theta, EXPONENTIALS["forward"])))(THETA)
     assert_allclose(found, SECOND, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_large_problem_in_mixed_units():
     rng = np.random.default_rng(0)
     units = np.logspace(-5, 5, 60)
@@ -89,6 +92,7 @@ def test_a_failed_solve_has_nan_derivatives():
     )
 
 
+@pytest.mark.thorough
 def test_at_a_singular_hessian_only_the_value_has_a_derivative():
     def solve(theta):
         return jaxtr.minimize(lambda x: (x[0] + 0.3 * x[1] - theta) ** 2 + theta**2, [0.0, 0.0])
@@ -108,6 +112,7 @@ def test_at_a_singular_hessian_only_the_value_has_a_derivative():
     assert_allclose(of_value, 2 * THETA)
 
 
+@pytest.mark.thorough
 def test_memory_does_not_grow_with_the_iterations_and_is_free_when_unused():
     def solution(theta, maxiter):
         return jaxtr.minimize(

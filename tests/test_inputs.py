@@ -21,6 +21,7 @@ def bowl(x):
 @pytest.mark.parametrize(
     "starts", [[0, 1.5, np.int8(1)], [[-1, 1], (-1, 1.0), np.array([-1, 1]), jnp.array([-1, 1])]]
 )
+@pytest.mark.thorough
 def test_starts_as_people_type_them(starts):
     jitted = jax.jit(lambda x0: jaxtr.minimize(bowl, x0))
     for x0 in starts:
@@ -47,6 +48,7 @@ def test_every_number_in_plain_containers_moves():
 
 
 @pytest.mark.parametrize("size", [2, 30])
+@pytest.mark.thorough
 def test_mixed_dtypes_each_end_as_accurate_as_they_can(size):
     dtypes = {"half": jnp.bfloat16, "single": jnp.float32, "double": jnp.float64}
     x0 = {name: jnp.zeros(size, dtype) for name, dtype in dtypes.items()} | {
@@ -75,6 +77,7 @@ class Curve(eqx.Module):
     gain: float
 
 
+@pytest.mark.thorough
 def test_only_the_floating_arrays_of_a_module_move():
     def fun(model):
         return jnp.sum((model.activation(model.weight[model.indices]) - model.gain) ** model.power)

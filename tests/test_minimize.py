@@ -145,6 +145,7 @@ def test_gtol_replaces_the_default_test():
     assert loose.nit < tight.nit
 
 
+@pytest.mark.thorough
 def test_a_preconditioner_saves_products():
     rng = np.random.default_rng(0)
     matrix, b = symmetric(np.logspace(0, 5, 80), rng), rng.normal(size=80)
@@ -161,6 +162,7 @@ def test_a_preconditioner_of_the_wrong_sign_is_no_success():
     assert result.status == Status.STALLED
 
 
+@pytest.mark.thorough
 def test_a_banded_hessian_is_found_and_factorised():
     n = 4000  # plain CG needs n steps on this, the one-dimensional Laplacian
 
@@ -204,6 +206,7 @@ def test_solver_steps_follow_minimize_and_a_finished_state_stays():
     chex.assert_trees_all_close(solver.result(state), expected, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_solver_under_scan_and_vmap(dtype):
     solver = jaxtr.Solver(lambda x: rosenbrock(jnp.stack([x["a"], x["b"]])))
 

@@ -67,6 +67,7 @@ def test_the_state_is_stable_and_can_be_donated():
     chex.assert_trees_all_equal_shapes_and_dtypes(updates, params)
 
 
+@pytest.mark.thorough
 def test_under_vmap_with_a_start_that_is_not_finite():
     starts = jnp.array([START, [2.0, -1.0], [jnp.nan, 0.0]])
     xs, states, updates = jax.vmap(lambda x0: loop(jaxtr.trust_region(), rosenbrock, x0, 50))(
@@ -97,6 +98,7 @@ def test_a_fitted_batch_does_not_end_the_run():
 
 
 @pytest.mark.parametrize(("cap", "most"), [(None, 10), (3, 3)])
+@pytest.mark.thorough
 def test_cg_is_capped_on_minibatches(cap, most):
     rng = np.random.default_rng(0)
     matrices = [symmetric(np.logspace(0, 3, 60), rng) for _ in range(6)]

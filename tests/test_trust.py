@@ -11,6 +11,8 @@ import jaxtr
 from jaxtr import Reason, Status
 from tests.problems import tolerance
 
+pytestmark = pytest.mark.thorough  # nearly all of these compile the second stage
+
 
 def plain(residuals):
     return lambda x, *args: jnp.sum(residuals(x, *args) ** 2) / 2
@@ -71,7 +73,6 @@ def test_straight_lines_against_years_and_timestamps(form, dtype):
     assert "args[1][17] is nan" in result.message
 
 
-@pytest.mark.thorough
 @both_forms
 def test_half_a_million_rows(form, float32):
     rng = np.random.default_rng(0)
@@ -88,7 +89,6 @@ def bell(xp, p, t):
     return p[0] * xp.exp(-((t - p[1]) ** 2) / p[2] ** 2)
 
 
-@pytest.mark.thorough
 @both_forms
 def test_faint_peaks_and_plateaus(form, dtype):
     fun, t = objective(form, bell), np.linspace(1, 2, 60)
@@ -120,7 +120,6 @@ def test_an_endless_valley(form, dtype):
         assert_honest(jaxtr.minimize(fun, np.array([1, rate, 1.0]), (t, y)), 0.00369)
 
 
-@pytest.mark.thorough
 @both_forms
 def test_a_derivative_of_infinity_times_zero(form, dtype):
     def response(xp, p, dose):
@@ -168,7 +167,6 @@ WELLS = {
 }
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", WELLS)
 def test_the_far_tail_of_a_well_is_no_minimum(name, dtype):
     well, starts = WELLS[name]
@@ -203,7 +201,6 @@ def test_a_pole_and_a_kink_are_no_plateaus_and_a_quartic_is_a_minimum(dtype):
         assert_allclose(quartic.x, [1, 0], atol=1e-4)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("n", [2, 50])
 def test_a_variance_that_collapses_onto_one_datum_is_no_success(n, dtype):
     data = np.array([0, 1.3, 2, -1, 3])
@@ -231,7 +228,6 @@ def test_a_start_on_a_plateau_is_told_from_an_unused_parameter(form, float32):
     assert result.x[4] == 7
 
 
-@pytest.mark.thorough
 @both_forms
 def test_a_redundant_parameter_inside_an_exponential_is_no_plateau(form, dtype):
     fun, t = objective(form, lambda xp, p, t: p[0] * xp.exp(p[1] + p[2] * t)), np.linspace(0, 3, 40)
@@ -283,7 +279,6 @@ def changes_of_variables(n, eps, members):
     ("n", "form"),
     [(2, plain), (7, jaxtr.sum_of_squares), (30, plain), (60, jaxtr.sum_of_squares), (200, plain)],
 )
-@pytest.mark.thorough
 def test_a_success_is_right_in_any_linear_variables(n, form, dtype):
     eps = float(np.finfo(dtype).eps)
     fun = form(in_new_variables)
@@ -318,7 +313,6 @@ def test_copies_of_a_parabola_that_float32_can_hardly_fit(float32):
         assert not result.success or float(result.fun) / 14 < 1.05 * least
 
 
-@pytest.mark.thorough
 def test_every_front_end_fits_a_line_against_years(float32):
     t = 1990 + np.arange(31.0)
     y = 0.02 * (t - 1990) + 0.05 * noise(31)
