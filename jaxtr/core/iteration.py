@@ -29,7 +29,7 @@ from jaxtr.core.line_search import Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Evaluation, Point, Problem
 from jaxtr.core.rules.interface import Rules, Standpoint
-from jaxtr.core.state import Iterate, Step
+from jaxtr.core.state import TOO_SOFT, Iterate, Step
 
 UNLIMITED = 2**30
 
@@ -175,8 +175,10 @@ def stop_or_find_step(
 
     if plan.review is not None:
         excess, gives_up = plan.review(solution)
-        stepping, ended = loops.decided(stepping & ~gives_up, ended | (stepping & gives_up))
-        seen = seen._replace(excess=excess)
+        gives_up, stepping = loops.decided(stepping & gives_up, stepping & ~gives_up)
+        stopped = seen._replace(excess=jnp.where(gives_up, TOO_SOFT, seen.excess))
+        state, seen = state._replace(progress=stopped), seen._replace(excess=excess)
+        ended |= gives_up
     planned = state._replace(
         step=Step(
             direction=direction,

@@ -17,6 +17,7 @@ MOST_VARIABLES_RECORDED = 32
 # Where a solve is: in the plain stage; handed on by it; in the second stage; in the second stage
 # for the last time, which is from the start if it failed from where the plain one ended.
 PLAIN, HANDED_ON, SECOND, LAST = range(4)
+TOO_SOFT = -1  # in place of `Progress.excess`: CG met a direction too soft for the plain stage
 
 
 class Step(NamedTuple):

@@ -144,7 +144,20 @@ class SecondStage(NamedTuple):
         own = select(state.progress.excess > 0, diagonal.due_at_once(own), own)
         stage = jnp.where(retries & moved, count(stored.SECOND), stored.LAST)
         waiting = state.running & (state.stage == stored.HANDED_ON)
-        return select(waiting, packed(own, state)._replace(stage=stage), state)
+        taken = packed(own, state)._replace(stage=stage)
+        if retries:  # steps that ignored a soft direction may have led astray
+            afresh = self._again(
+                state, count(Status.STALLED.value), count(Reason.UNCONFIRMED.value)
+            )
+            taken = select(moved & (state.progress.excess == stored.TOO_SOFT), afresh, taken)
+        return select(waiting, taken, state)
+
+    def _again(self, state: stored.Iterate, status: Array, reason: Array) -> stored.Iterate:
+        """From the start, after a try that ended in this way."""
+        kept = state.second
+        kept = kept._replace(first_status=status, first_reason=reason, first_plateau=kept.plateau)
+        again = packed(self._begun(state, state.start), state._replace(second=kept))
+        return again._replace(stage=count(stored.LAST))
 
     def _is_suspect(self, state: stored.Iterate) -> Array:
         """This stage knows a valley or a tail by the way down it, which it may not have seen.
@@ -176,13 +189,11 @@ class SecondStage(NamedTuple):
         suspect = self._is_suspect(state)
         failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | suspect
         failed |= status == Status.NON_FINITE.value
-        first = kept._replace(
-            first_status=jnp.where(suspect, Status.STALLED.value, status),
-            first_reason=jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
-            first_plateau=kept.plateau,
+        again = self._again(
+            state,
+            jnp.where(suspect, Status.STALLED.value, status),
+            jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
         )
-        again = packed(self._begun(state, state.start), state._replace(second=first))
-        again = again._replace(stage=count(stored.LAST))
 
         higher = kept.best.fun > state.best.fun + value_error(self.problem.eps, state.best.fun)
         restored = state._replace(
