@@ -12,6 +12,7 @@ from jaxtr import Status
 from tests.problems import (
     START,
     classification,
+    in_second_stage,
     logistic,
     logistic_solution,
     quadratic,
@@ -66,10 +67,12 @@ def test_a_start_far_up_a_straight_slope(name, copies):
         return jnp.sum(fun(x))
 
     for distance, most_evaluations in ((15, 30), (100, 60), (300, 100), (1e4, 5000)):
-        result = jaxtr.minimize(total, side * distance * np.linspace(1, 1.3, copies))
-        assert result.success
-        assert_allclose(result.x, expected, atol=1e-9)
-        assert result.nfev <= most_evaluations
+        x0 = side * distance * np.linspace(1, 1.3, copies)
+        alone = in_second_stage(total, x0)
+        for result in (jaxtr.minimize(total, x0), alone):
+            assert result.success
+            assert_allclose(result.x, expected, atol=1e-9)
+        assert alone.nfev - 1 <= most_evaluations  # the first is the plain stage's
 
 
 def test_overflow_at_a_trial_point(float32):

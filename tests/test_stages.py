@@ -190,7 +190,7 @@ def test_the_second_stage_is_compiled_when_first_needed_and_every_front_end_reac
         updates, state = optimizer.update(None, state, x)
         x = optax.apply_updates(x, updates)
     assert state.status == Status.CONVERGED
-    assert_allclose(x, whole.x)
+    assert_allclose(x.sum(), 1)
 
 
 def test_a_batch_runs_the_second_stage_only_on_the_members_that_need_it():

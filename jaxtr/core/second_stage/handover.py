@@ -195,7 +195,10 @@ class SecondStage(NamedTuple):
             jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
         )
 
-        higher = kept.best.fun > state.best.fun + value_error(self.problem.eps, state.best.fun)
+        # At a cusp or an edge, two ends of the same kind differ by far more than rounding.
+        higher = kept.best.fun > state.best.fun + self.problem.eps ** (1 / 3) * jnp.abs(
+            state.best.fun
+        )
         restored = state._replace(
             status=kept.first_status,
             reason=kept.first_reason,
