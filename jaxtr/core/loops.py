@@ -11,9 +11,18 @@ from jax.custom_batching import sequential_vmap
 T = TypeVar("T")
 
 
+def _divided_by_one(a: Array) -> Array:
+    number = a.astype("int32") if a.dtype == bool else a
+    one = lax.optimization_barrier(jnp.ones((), number.dtype))
+    return lax.div(number, one).astype(a.dtype)
+
+
 def once(tree: T) -> T:
     """The same tree, computed once. XLA would repeat the work in each kernel that reads it."""
-    return lax.optimization_barrier(tree)
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(tree)
+    # This XLA drops barriers before it forms kernels, but it never repeats a division.
+    return jax.tree.map(lambda a: a if jnp.ndim(a) else _divided_by_one(jnp.asarray(a)), tree)
 
 
 def decided(*flags: Array) -> list[Array]:
