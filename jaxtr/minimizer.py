@@ -3,20 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
 from jaxtr.core.arrays import count
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import Iterate
 from jaxtr.problem.bounds import Bounds
-from jaxtr.problem.inputs import gather
 from jaxtr.problem.options import Options, limits_from, options_from
-from jaxtr.problem.parameters import as_floats, lay_out
-from jaxtr.problem.staging import enter
 from jaxtr.problem.trees import is_traced
 from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import engine, slices
+from jaxtr.running import calls, engine, slices
 from jaxtr.running import progress as host
 from jaxtr.running.sensitivity import Theta
 from jaxtr.solver import State, state_of
@@ -92,24 +87,23 @@ def minimize(
     options = options_from(method, has_aux, derivatives, history)
     limits = limits_from(options.method, gtol, maxiter, maxhev)
     host.check_callback(callback)
-    layout, moving = lay_out(as_floats(x0))
-    inputs = gather(layout, fun, args, bounds, hessp, preconditioner, constraints)
-    theta, x = enter(moving, inputs, options)
-    if is_traced((theta, limits, x)):
+    functions = fun, hessp, preconditioner
+    theta, x, blank, data = calls.prepare(x0, functions, args, bounds, constraints, options)
+    if blank is None or is_traced(limits):
         host.refuse_when_traced(progress, callback)
-        return with_data_checked(engine.run_to_end(theta, limits, x, options), inputs.args)
-    result = _run_on_host(theta, limits, x, options, progress, callback)
+        return with_data_checked(engine.run_to_end(theta, limits, x, options), data)
+    result = _run_on_host(theta, limits, blank, options, progress, callback)
     if result._lacks_a_gradient() and not theta[0].mends_all:
         # Differences are compiled only now that they are known to be needed.
         theta = theta[0].mending(), theta[1]
-        result = _run_on_host(theta, limits, x, options, progress, callback)
-    return with_data_checked(result, inputs.args)
+        result = _run_on_host(theta, limits, blank, options, progress, callback)
+    return with_data_checked(result, data)
 
 
 def _run_on_host(
     theta: Theta,
     limits: Limits,
-    x: Array,
+    iterate: Iterate,
     options: Options,
     progress: bool,
     callback: Callable[[State], Any] | None,
@@ -121,7 +115,6 @@ def _run_on_host(
         assert callback is not None
         return int(iterate.nit) > 0 and host.asks_to_stop(callback, state_of(iterate, *form))
 
-    iterate = slices.begin(theta, x, options)
     with host.bar(progress, None, "it") as display:
         watchers: list[Any] = [lambda now: host.show_iterate(display, now)] if progress else []
         if callback is None:

@@ -20,7 +20,7 @@ from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import Skeleton
 from jaxtr.results.result import Result
-from jaxtr.running import engine, slices
+from jaxtr.running import calls, engine, slices
 from jaxtr.running.sensitivity import Theta
 
 
@@ -169,7 +169,7 @@ class Solver:
         x = engine.flatten(layout, moving)
         theta = stage(x, self._gather(layout, args=args), self._options)
         form = layout, theta[0].aux_skeleton, theta[0].outline, self._options.method
-        state = state_of(slices.start(theta, x, self._options), *form)
+        state = state_of(calls.start(theta, x, self._options), *form)
         return self._advance(state, theta)
 
     def step(self, state: State, *args: Any) -> State:

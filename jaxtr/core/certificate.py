@@ -41,23 +41,27 @@ def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) 
     regular = test.ran & (test.outcome == cg.SOLVED)
     regular &= softness * jnp.maximum(test.stiffness, seen.stiffness) <= eps ** (-2 / 3) / 2
 
-    # So the minimiser cannot be far off. One at zero has only a trace of the start for its size.
+    # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
+    # stands in, against which the same rounding passes the tests below.
+    vanished = length(x) <= 16 * eps * length(state.start)
+    trace = jnp.where(vanished, 16 * eps ** (1 / 3), 0).astype(x.dtype)
+    extent = size + trace * length(_in_model(test, state.start))
+
+    # So the minimiser cannot be far off.
     slope = state.gradient_norm if test.scale is None else norm(_from_model(test, gradient))
-    vanished = length(x) <= eps * length(state.start)
-    extent = size + jnp.where(vanished, eps * length(_in_model(test, state.start)), 0)
     near = (softness * slope <= eps ** (1 / 3) * extent) & jnp.isfinite(extent)
 
     # The last Newton step was small, and promised no more than the rounding of f and of x. Each
     # variable counts, since a large one would hide a small one that is still moving down a tail.
-    at_zero = eps ** (2 / 3) * jnp.minimum(size if test.scale is None else length(x), 1)
+    at_zero = eps ** (2 / 3) * jnp.minimum(length(x) + trace * length(state.start), 1)
     small = every(jnp.abs(step.direction) <= eps ** (1 / 3) * jnp.abs(x) + at_zero)
-    small &= step.length <= eps**0.5 * size
+    small &= step.length <= eps**0.5 * extent
     small &= -step.model <= 100 * value_error(eps, fun) + test.stiffness * (2 * eps * size) ** 2
 
     # A gradient of exactly zero may be one that has rounded away, far down a tail. At a minimum,
     # the step that led there was short, or f fell as the model had said.
     foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= 0.01)
-    foreseen |= (seen.change <= eps**0.25) | (state.nit == 0)
+    foreseen |= (seen.change <= eps**0.25) | (state.nit == 0) | vanished
     still = seen.change <= progress.JITTER * eps
     return regular & near & (still | small | (foreseen & (state.gradient_norm == 0)))
 

@@ -19,10 +19,11 @@ def _divided_by_one(a: Array) -> Array:
 
 def once(tree: T) -> T:
     """The same tree, computed once. XLA would repeat the work in each kernel that reads it."""
+    tree = lax.optimization_barrier(tree)
     if jax.__version_info__ >= (0, 11):
-        return lax.optimization_barrier(tree)
+        return tree
     # This XLA drops barriers before it forms kernels, but it never repeats a division.
-    return jax.tree.map(lambda a: a if jnp.ndim(a) else _divided_by_one(jnp.asarray(a)), tree)
+    return jax.tree.map(lambda a: a if jnp.ndim(a) else _divided_by_one(a), tree)
 
 
 def decided(*flags: Array) -> list[Array]:

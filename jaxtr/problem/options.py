@@ -59,7 +59,9 @@ def _scalar(name: str, value: Any, least: int = 0) -> Any:
 
 
 def limit(name: str, value: Any, default: int = UNLIMITED, least: int = 0) -> Any:
-    value = default if value is None else _scalar(name, value, least)
+    if value is None:
+        return np.int32(default)
+    value = _scalar(name, value, least)
     if is_traced(value):
         return jnp.minimum(value, UNLIMITED).astype(jnp.int32)
     return np.int32(min(value, UNLIMITED))

@@ -47,6 +47,8 @@ def _floating(numbers: Sequence[Any]) -> np.dtype:
 
 def as_floats(tree: Any) -> Any:
     """In plain containers, make every number a floating array and a row of scalars one array."""
+    if is_inexact(tree):
+        return tree
 
     def convert(node: Any) -> Any:
         if _is_row(node):

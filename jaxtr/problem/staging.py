@@ -16,7 +16,6 @@ from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
-from jaxtr.problem.parameters import Layout
 from jaxtr.problem.tracing import Traced, trace
 
 
@@ -103,24 +102,3 @@ def stage(
     if inputs.sides is not None and objective.outline is not None:
         check_sides(inputs.sides, objective.outline)
     return objective, inputs
-
-
-def _flat(layout: Layout, moving: list[Array]) -> Array:
-    return jnp.copy(layout.flatten(moving))  # under `jit` this is traced, even from constants
-
-
-@compiling.jit("options")
-def _enter_once(inputs: Inputs, moving: list[Array], options: Options) -> tuple[Objective, Array]:
-    x = _flat(inputs.layout, moving)
-    return _trace_once(inputs, x, options), x
-
-
-def enter(
-    moving: list[Array], inputs: Inputs, options: Options
-) -> tuple[tuple[Objective, Inputs], Array]:
-    """What `stage` gives, and the flat start: if nothing can have changed, in one compiled call."""
-    if inputs.is_mutable or inputs.sides or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        x = jax.jit(_flat)(inputs.layout, moving)
-        return stage(x, inputs, options), x
-    objective, x = precision.afresh(lambda: _enter_once(inputs, moving, options))
-    return (objective, inputs), x

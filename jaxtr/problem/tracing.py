@@ -67,7 +67,7 @@ class Program:
     def uses(self, *names: str) -> bool:
         return any(name in primitive for name in names for primitive in self.primitives)
 
-    @property
+    @functools.cached_property
     def is_ordinary(self) -> bool:
         return not self.uses(*_UNUSUAL)
 

@@ -1,11 +1,10 @@
 """A solve outside `jit`: a program for each stage, run in slices so that Python can look up.
 
-For a small problem, the time of a call is that of passing arrays in and out. So a solve that ends
-in its first slice makes one call, whose state goes in from a cache and comes out packed.
+For a small problem, the time of a call is that of passing arrays in and out. So the scalars of the
+plain stage's state come out packed, and are unpacked only if the solve goes on.
 """
 
 import functools
-import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -19,29 +18,13 @@ from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
-from jaxtr.problem.options import Options
 from jaxtr.results.result import Result, outcome_of
 from jaxtr.running import engine
 from jaxtr.running.sensitivity import Theta
 
 NOTHING, MORE, SECOND_STAGE, RESERVES = range(4)  # what a slice asks for next
-SMALL = 2**16  # elements, of a blank state that is worth keeping
 
-start = compiling.jit("options")(engine.initial)
 storable = jax.jit(engine.storable, static_argnames="method")
-_blanks: Any = weakref.WeakKeyDictionary()  # by traced objective, then by options
-
-
-def begin(theta: Theta, x: Array, options: Options) -> Iterate:
-    """`start`, without a call where the last solve of this objective has left its blank."""
-    if x.committed or engine.is_constrained(theta):
-        return start(theta, x, options)
-    known = _blanks.setdefault(theta[0].output.program, {})
-    if (blank := known.get(key := (options, x.shape, x.dtype))) is None:
-        blank = start(theta, x, options)
-        if sum(leaf.size for leaf in jax.tree.leaves(blank)) <= SMALL:
-            known[key] = blank
-    return blank._replace(point=blank.point._replace(x=x), start=x)
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxtr.core import stages
+from jaxtr.core import loops, stages
 from jaxtr.core import state as stored
-from jaxtr.core.arrays import count, largest, select, some
+from jaxtr.core.arrays import count, largest, length, select, some
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.rounding import value_error
@@ -124,40 +125,50 @@ class SecondStage(NamedTuple):
             return state
         if state.second is None:
             state = with_room(state, metrics.blank(point.x, self.rules.metrics))
-        own, moved = self._begun(state, point.x), state.nit > 0
-        way = own.progress._replace(
-            reach=jnp.maximum(jnp.abs(start), jnp.abs(point.x)),
-            steepest=steepest,
-            size=largest(point.x),
-            first_size=jnp.maximum(largest(start), 1),
-            first_norm=state.progress.first_norm,
-            last_fun=point.fun,
-            last_norm=state.best_norm,
-        )
-        own = own._replace(
-            point=point,
-            best=point,
-            gradient_norm=state.best_norm,
-            best_norm=state.best_norm,
-            progress=select(moved, way, own.progress),
-        )
-        own = select(state.progress.excess > 0, diagonal.due_at_once(own), own)
-        stage = jnp.where(retries & moved, count(stored.SECOND), stored.LAST)
-        waiting = state.running & (state.stage == stored.HANDED_ON)
-        taken = packed(own, state)._replace(stage=stage)
-        if retries:  # steps that ignored a soft direction may have led astray
-            afresh = self._again(
-                state, count(Status.STALLED.value), count(Reason.UNCONFIRMED.value)
-            )
-            taken = select(moved & (state.progress.excess == stored.TOO_SOFT), afresh, taken)
-        return select(waiting, taken, state)
 
-    def _again(self, state: stored.Iterate, status: Array, reason: Array) -> stored.Iterate:
-        """From the start, after a try that ended in this way."""
-        kept = state.second
-        kept = kept._replace(first_status=status, first_reason=reason, first_plateau=kept.plateau)
-        again = packed(self._begun(state, state.start), state._replace(second=kept))
-        return again._replace(stage=count(stored.LAST))
+        def go_on(state: stored.Iterate) -> stored.Iterate:
+            own = self._begun(state, point.x)
+            way = own.progress._replace(
+                reach=jnp.maximum(jnp.abs(start), jnp.abs(point.x)),
+                steepest=steepest,
+                size=largest(point.x),
+                first_size=jnp.maximum(largest(start), 1),
+                first_norm=state.progress.first_norm,
+                last_fun=point.fun,
+                last_norm=state.best_norm,
+            )
+            own = own._replace(
+                point=point,
+                best=point,
+                gradient_norm=state.best_norm,
+                best_norm=state.best_norm,
+                progress=select(moved, way, own.progress),
+            )
+            own = select(state.progress.excess > 0, diagonal.due_at_once(own), own)
+            stage = jnp.where(retries & moved, count(stored.SECOND), stored.LAST)
+            return packed(own, state)._replace(stage=stage)
+
+        moved, waiting = state.nit > 0, state.running & (state.stage == stored.HANDED_ON)
+        # Steps that ignored a soft direction may have led astray.
+        astray = waiting & moved & retries & (state.progress.excess == stored.TOO_SOFT)
+        state = loops.only_if(waiting & ~astray, lambda _, now: go_on(now), state)
+        return self._again(astray, state, Status.STALLED.value, Reason.UNCONFIRMED.value)
+
+    def _again(
+        self, wanted: Array, state: stored.Iterate, status: ArrayLike, reason: ArrayLike
+    ) -> stored.Iterate:
+        """From the start if that is wanted, after a try that ended in this way."""
+
+        def restart(_: Array, now: stored.Iterate) -> stored.Iterate:
+            kept = now.second._replace(
+                first_status=count(status),
+                first_reason=count(reason),
+                first_plateau=now.second.plateau,
+            )
+            again = packed(self._begun(now, now.start), now._replace(second=kept))
+            return again._replace(stage=count(stored.LAST))
+
+        return loops.only_if(wanted, restart, state)
 
     def _is_suspect(self, state: stored.Iterate) -> Array:
         """This stage knows a valley or a tail by the way down it, which it may not have seen.
@@ -176,6 +187,11 @@ class SecondStage(NamedTuple):
         rounding = 100 * value_error(self.problem.eps, state.point.fun)
         unfelt = ((scaling.sensitivity * seen.reach) ** 2 <= rounding) & (seen.reach > 0)
         regular &= ~(some(unfelt) & self.problem.saturates) & (seen.size < FAR * seen.first_size)
+        # Its stopping test lets a variable keep a trace of the start, which can dwarf one that the
+        # plain stage has made tiny, and make any gradient look like rounding.
+        regular &= state.second.magnitude <= 2 * length(scaling.sensitivity * state.point.x) + (
+            jnp.sqrt(jnp.abs(state.point.fun))
+        )
         return is_minimum(state.status) & (state.gradient_norm > self.limits.gtol) & ~regular
 
     def _after_failure(self, state: stored.Iterate) -> stored.Iterate:
@@ -189,8 +205,7 @@ class SecondStage(NamedTuple):
         suspect = self._is_suspect(state)
         failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | suspect
         failed |= status == Status.NON_FINITE.value
-        again = self._again(
-            state,
+        ending = (
             jnp.where(suspect, Status.STALLED.value, status),
             jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
         )
@@ -206,7 +221,7 @@ class SecondStage(NamedTuple):
         )
         known = kept.first_reason != Reason.UNCONFIRMED.value
         state = select(~state.running & ~is_minimum(status) & higher & known, restored, state)
-        return select(failed & (state.stage == stored.SECOND), again, state)
+        return self._again(failed & (state.stage == stored.SECOND), state, *ending)
 
     def one_pass(self, state: stored.Iterate) -> stored.Iterate:
         """Of a state that has been taken over."""

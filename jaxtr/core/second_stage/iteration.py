@@ -9,7 +9,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtr.core import bounds, history, line_search, loops, radius
 from jaxtr.core.arrays import count, norm, select
@@ -115,7 +115,7 @@ def stop_or_find_step(
     ending = assessment.stationary | assessment.stalled | (state.nit >= limits.maxiter)
     reason, plateau = loops.only_if(
         wanted & ending & ~assessment.met,
-        lambda on, _: rules.diagnose(*lax.optimization_barrier((state, on & assessment.stationary))),
+        lambda on, _: rules.diagnose(*loops.once((state, on & assessment.stationary))),
         (jnp.where(wanted, Reason.NONE.value, state.reason), state.plateau),
     )
     state = state._replace(reason=reason, plateau=plateau)
