@@ -6,22 +6,32 @@ from benchmarks import comparison, cutest_problems, harness, solvers
 
 PEERS = ["optax.lbfgs", "Optimistix", "trust-krylov", "trust-ncg", "L-BFGS-B", "GALAHAD"]
 BOUNDED_PEERS = ["L-BFGS-B", "TNC"]
+FEW = 40
+DIFFERENT = 1e-6  # as a share of f, or of 1 if that is more
+
+
+def higher(rows: dict, others: dict) -> list[str]:
+    """The problems that both solve, and on which the first ends at a higher f."""
+    both = [name for name in rows if rows[name]["solved"] and others[name]["solved"]]
+    values = {name: (rows[name]["fun"], others[name]["fun"]) for name in both}
+    return [name for name, (a, b) in values.items() if a - b > DIFFERENT * max(abs(b), 1)]
 
 
 def beside_optax(ours: dict, theirs: dict) -> None:
-    names, table = sorted(ours, key=lambda name: (ours[name]["n"], name)), []
+    few, table = [name for name in ours if ours[name]["n"] <= FEW], []
     for label, chosen, pick in (
-        ("all", names, dict),
-        ("the 80 smallest", names[:80], dict),
-        ("the rest", names[80:], dict),
-        ("all, from starts moved by 5%", names, lambda row: row["moved"]),
+        ("all", list(ours), dict),
+        (f"up to {FEW} variables", few, dict),
+        ("the rest", [name for name in ours if name not in few], dict),
+        ("all, from starts moved by 5%", list(ours), lambda row: row["moved"]),
     ):
         pair = [{name: pick(rows[name]) for name in chosen} for rows in (ours, theirs)]
         solved = [sum(row["solved"] for row in rows.values()) for rows in pair]
-        table.append([label, *solved, *harness.speedup(*pair)])
-    harness.table(
-        ["problems", "jaxtr solves", "optax solves", "jaxtr's speed", "both solve"], table
-    )
+        lower = len(higher(*pair[::-1])), len(higher(*pair))
+        table.append([label, len(chosen), *solved, *harness.speedup(*pair), *lower])
+    columns = ["jaxtr solves", "optax solves", "jaxtr's speed", "both solve"]
+    harness.table(["problems", "number", *columns, "jaxtr's f lower", "optax's f lower"], table)
+    print("\noptax ends lower on:", ", ".join(higher(ours, theirs)) or "none")
 
 
 def main() -> None:

@@ -21,10 +21,10 @@ def tally(*counts):
     return jnp.stack([jnp.asarray(count, jnp.int32) for count in counts])
 
 
-def jaxtr_solver(case: Case, gtol):
+def jaxtr_solver(case: Case, gtol, method="default"):
     """Each jitted solver maps (x0, args, budget) to (x, tally)."""
     bounds = case.bounds and jaxtr.Bounds(*case.bounds)
-    keywords = {"gtol": gtol, "maxiter": ITERATIONS, "bounds": bounds}
+    keywords = {"gtol": gtol, "maxiter": ITERATIONS, "bounds": bounds, "method": method}
 
     def solve(x0, args, budget):
         result = jaxtr.minimize(case.fun, x0, args, maxhev=budget, **keywords)

@@ -7,8 +7,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 FLAGS = "--xla_llvm_disable_expensive_passes=true"
 FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the other cores run other tests
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    # Each halves the time. Later versions refuse the first, and gain little from the second.
+    # Later versions refuse the first of these, and gain little from the others. The passes only
+    # move work out of loops, and change no arithmetic.
     FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    FLAGS += " --xla_disable_hlo_passes=simplify-while-loops,while-loop-constant-sinking"
+    FLAGS += ",while-loop-invariant-code-motion"
 else:
     FLAGS += " --xla_backend_optimization_level=1"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
@@ -22,6 +25,7 @@ from jaxtr.problem import compiling
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 
 
 def forget_programs():

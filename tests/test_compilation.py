@@ -122,3 +122,27 @@ def test_a_profile_names_the_parts_of_an_iteration():
     program = jax.jit(lambda x: jaxtr.minimize(rosenbrock, x).x).lower(START)
     text = program.as_text(debug_info=True)
     assert all(f"jaxtr.{part}" in text for part in ("evaluate", "accept", "step"))
+
+
+def test_a_repeated_call_uses_its_own_values_and_the_settings_of_the_moment():
+    traces = []
+
+    def fun(x, data, power, weight):
+        traces.append(jax.config.jax_default_matmul_precision)
+        return weight * (1 + jnp.sum(jnp.cosh(x["moves"] - data**power - x["stays"][0])))
+
+    def solve(k, power=1, **keywords):
+        x0 = {"moves": np.full(2, 1.0 * k), "stays": np.array([k == 2])}
+        args = np.full(2, k / 4), power, 1.0 * k
+        with jax.numpy_dtype_promotion("standard"):
+            return jaxtr.minimize(fun, x0, args, bounds=jaxtr.Bounds(-k, 9), **keywords)
+
+    for k, power, expected in [(1, 1, 0.25), (2, 1, 1.5), (3, 1, 0.75), (2, 2, 1.25)]:
+        result = solve(k, power)
+        assert_allclose([*result.x["moves"], result.fun], [expected, expected, 3 * k])
+    assert_allclose(solve(5, maxiter=0).x["moves"], 5)
+    with pytest.raises(ValueError, match="box is empty"):
+        solve(-10)
+    with jax.default_matmul_precision("highest"):
+        solve(1)
+    assert traces == [None, None, "highest"]

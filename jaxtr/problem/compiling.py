@@ -22,18 +22,18 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], _: Hashable) 
     return jax.jit(wrapper, static_argnames=static)
 
 
-def ahead_of_time(program: Any, *args: Any) -> Any:
-    """The executable of a program from `jit`, less its static arguments, which must come last.
+def ahead_of_time(program: Any, given: tuple[Any, ...], rest: tuple[Any, ...], static: Any) -> Any:
+    """The executable of `program(*given, *rest, static)`, for a program from `jit`.
 
-    Any thread can call it. The program itself would be traced again under that thread's settings.
+    The types of `rest` must follow from those of `given`. Any thread can call the executable,
+    where the program itself would be traced again under that thread's settings.
     """
-    jitted = _jitted(program.__wrapped__, program.static, jax.tree.structure(args[0]))
-    traced, static = args[: -len(program.static)], args[-len(program.static) :]
-    leaves, treedef = jax.tree.flatten(traced)
+    jitted = _jitted(program.__wrapped__, program.static, jax.tree.structure(given[0]))
+    leaves, treedef = jax.tree.flatten(given)
     kinds = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
     known, key = _executables.setdefault(jitted, {}), (treedef, kinds, static)
     if key not in known:
-        known[key] = jitted.lower(*args).compile()
+        known[key] = jitted.lower(*given, *rest, static).compile()
     return known[key]
 
 

@@ -1,7 +1,6 @@
 """The compiled programs behind `minimize_batch`."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -35,22 +34,25 @@ REFILLS = 4  # of each lane in a run
 
 
 @compiling.jit()
-def _flatten(given: Batched) -> tuple[Layout, Array]:
+def _flatten(given: Batched) -> tuple[Layout, Array, Array]:
+    """The layouts, the flat starts, and the first of those."""
+
     def flatten(member: Any) -> tuple[Layout, Array]:
         layout, moving = lay_out(as_floats(member[0].tree))
         return layout, layout.flatten(moving)
 
-    return given.vmap(flatten)
+    layouts, starts = given.vmap(flatten)
+    return layouts, starts, starts[0]
 
 
 def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
     """From the batched (x0, functions, args, bounds, sides): the batched θ, and the flat starts."""
-    layouts, starts = _flatten(
+    layouts, starts, first = _flatten(
         Batched((given.tree[0], *map(anonymous, given.tree[1:])), given.mapped)
     )
     mapped = (True,) * len(layouts.fixed) + given.mapped[len(given.tree[0].arrays) :]
     inputs = Batched(Inputs(layouts, *given.tree[1:]), mapped)
-    objective, _ = stage(starts[0], inputs.apply(lambda leaf: leaf[0]).tree, options)
+    objective, _ = stage(first, inputs.apply(lambda leaf: leaf[0]).tree, options)
     rest = inputs.tree if objective.output.program.function else inputs.tree.anonymous()
     shared = (False,) * len(jax.tree.leaves(objective))
     # The objective's leaves are what it closes over, which no member has to itself.
@@ -201,10 +203,9 @@ def workers_for(
         handed = Handed(jax.tree.map(np.copy, outcomes), np.resize(members, size).astype(np.int32))
     fixed = jax.device_put((theta, starts, limits, handed))  # once, and not for each slice
     idle = _idle(*fixed, options, rows)
-    advance, safe = shareable(_run_slice, program, *fixed, idle, np.int32(1), options)
+    advance, safe = shareable(_run_slice, program, fixed, (idle, np.int32(1)), options)
     if outcomes is None:
         outcomes = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), idle.outcomes)
-    advance = functools.partial(advance, *fixed)
     return Workers(advance, idle, outcomes, members, shortest, most if safe else 1)
 
 

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.state import Iterate
-from jaxtr.problem import compiling, precision
+from jaxtr.problem import compiling
 from jaxtr.problem.bounds import check_order, split_bounds
 from jaxtr.problem.inputs import Inputs, gather
-from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
@@ -41,21 +40,19 @@ class _Known(NamedTuple):
     blank: Iterate
 
 
-_known: dict[Hashable, _Known] = {}
-
-
 @jax.tree_util.register_static
-class _Token:
-    pass
+class _Memory:
+    def __init__(self) -> None:
+        self.calls: dict[Hashable, _Known] = {}
 
 
 @jax.jit
-def _context() -> tuple[_Token, Array]:
-    """A new token whenever JAX would trace anew: under other settings, or with cleared caches.
+def _memory() -> tuple[_Memory, Array]:
+    """A new one whenever JAX would trace anew: under other settings, or with cleared caches.
 
     Under `jit`, the array is a tracer.
     """
-    return _Token(), jnp.zeros((), bool)
+    return _Memory(), jnp.zeros((), bool)
 
 
 def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> Hashable:
@@ -70,15 +67,14 @@ def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> Hashable:
 
 def _signature(given: Any, data: Any, options: Options) -> tuple[Hashable | None, list[Any]]:
     """None if the call cannot be remembered. Also returns its leaves."""
-    token, probe = _context()
     (first, outline), (second, form) = jax.tree.flatten(given), jax.tree.flatten(data)
     kinds = [_kind(leaf, is_array) for leaf in first] + [_kind(leaf, is_data) for leaf in second]
-    signature = token, options, outline, form, *kinds
+    signature = options, outline, form, *kinds
     try:
         hash(signature)
     except TypeError:
         return None, []
-    return None if isinstance(probe, jax.core.Tracer) else signature, first + second
+    return signature, first + second
 
 
 @jax.jit
@@ -89,42 +85,20 @@ def _flat(layout: Layout, moving: list[Array]) -> Array:
 start = compiling.jit("options")(engine.initial)
 
 
-@compiling.jit("options")
-def _enter(
-    inputs: Inputs, moving: list[Array], options: Options
-) -> tuple[Objective, Array, Iterate]:
-    """In one program, since a first call should compile as few as it can."""
-    x = _flat(inputs.layout, moving)
-    theta = stage(x, inputs, options)
-    return theta[0], x, engine.initial(theta, x, options)
-
-
-def _staged(inputs: Inputs, moving: list[Array], options: Options) -> Call:
-    if inputs.is_mutable or inputs.sides or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        x = _flat(inputs.layout, moving)
-        theta = stage(x, inputs, options)
-        blank = None if is_traced((theta, x)) else start(theta, x, options)
-        return Call(theta, x, blank, inputs.args)
-    objective, x, blank = precision.afresh(lambda: _enter(inputs, moving, options))
-    theta = objective, inputs
-    return Call(theta, x, None if is_traced((theta, x)) else blank, inputs.args)
-
-
-def _remember(signature: Hashable, inputs: Inputs, moving: list[Any], call: Call) -> None:
+def _known_from(call: Call, inputs: Inputs, moving: list[Any]) -> _Known | None:
+    """None if staging may find something else next time, or if the blank is large."""
     (theta, x, blank, _), layout = call, inputs.layout
     if blank is None or theta[1] is not inputs or jax.tree.leaves(theta[0]) or x.committed:
-        return
+        return None
     if sum(leaf.size for leaf in jax.tree.leaves(blank)) > SMALL:
-        return
+        return None
     parts = layout.skeleton.leaves, inputs.functions.skeleton.leaves, inputs.args.skeleton.leaves
     holes = [*sum(parts, ()), *(None for _ in jax.tree.leaves(inputs.bounds))]
     arrays = [place for place, leaf in enumerate(holes) if leaf is None]
     moves = [place for place, flag in zip(arrays, layout.moves, strict=False) if flag]
     is_flat = layout.is_lone and jax.typeof(moving[0]) == jax.typeof(x)
-    if len(_known) >= compiling.PROGRAMS_KEPT:
-        _known.clear()
     fixed = [place for place in arrays if place not in moves]
-    _known[signature] = _Known(jax.tree.structure(theta), fixed, moves, is_flat, blank)
+    return _Known(jax.tree.structure(theta), fixed, moves, is_flat, blank)
 
 
 def _recalled(known: _Known, leaves: list[Any]) -> Call:
@@ -146,14 +120,18 @@ def prepare(
     options: Options,
 ) -> Call:
     """`functions` are the objective, `hessp` and the preconditioner."""
-    x0, signature = as_floats(x0), None
-    if constraints is None:
+    x0, signature, (memory, probe) = as_floats(x0), None, _memory()
+    if constraints is None and not isinstance(probe, jax.core.Tracer):
         signature, leaves = _signature((x0, functions), (args, split_bounds(bounds)), options)
-        if (known := _known.get(signature)) is not None:
+        if (known := memory.calls.get(signature)) is not None:
             return _recalled(known, leaves)
     layout, moving = lay_out(x0)
     inputs = gather(layout, functions[0], args, bounds, *functions[1:], constraints)
-    call = _staged(inputs, moving, options)
-    if signature is not None:
-        _remember(signature, inputs, moving, call)
+    x = _flat(layout, moving)
+    theta = stage(x, inputs, options)
+    call = Call(theta, x, None if is_traced((theta, x)) else start(theta, x, options), inputs.args)
+    if signature is not None and (known := _known_from(call, inputs, moving)):
+        if len(memory.calls) >= compiling.PROGRAMS_KEPT:
+            memory.calls.clear()
+        memory.calls[signature] = known
     return call

@@ -32,19 +32,21 @@ def count_workers(workers: Any) -> int:
     return min(int(workers), cores)
 
 
-def shareable(program: Any, objective: Program, *args: Any) -> tuple[Callable[..., Any], bool]:
-    """A program with its one static argument bound, and whether several threads may call it."""
-    arrays = [leaf for leaf in jax.tree.leaves(args[:-1]) if isinstance(leaf, jax.Array)]
+def shareable(
+    program: Any, objective: Program, given: tuple[Any, ...], rest: tuple[Any, ...], static: Any
+) -> tuple[Callable[..., Any], bool]:
+    """`program(*given, *rest, static)` as a function of `rest`, and if threads may share it."""
+    arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
     # Collectives could deadlock, and a callback need not be safe in threads.
     unsafe = any(len(array.devices()) > 1 for array in arrays) or objective.uses("callback")
     if unsafe or not is_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return lambda *traced: program(*traced, args[-1]), False
-    compiled = compiling.ahead_of_time(program, *args)
+        return lambda *rest: program(*given, *rest, static), False
+    compiled = compiling.ahead_of_time(program, given, rest, static)
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
-    def call(*traced: Any) -> Any:
+    def call(*rest: Any) -> Any:
         with jax.enable_x64(wide):
-            return compiled(*traced)
+            return compiled(*given, *rest)
 
     return call, True
 
@@ -53,11 +55,10 @@ def in_runs(program: Any, objective: Program, size: int, static: Any, *args: Any
     """`program(*args, members, static)` for all members, a run at a time on every core."""
     rows = min(size, 1 + first_slice(objective) // 10)
     runs = np.minimum(np.arange(size + -size % rows, dtype=np.int32), size - 1).reshape(-1, rows)
-    args = jax.device_put(args)
-    call, safe = shareable(program, objective, *args, runs[0], static)
+    call, safe = shareable(program, objective, jax.device_put(args), (runs[0],), static)
 
     def fetch(members: np.ndarray) -> Any:
-        return jax.device_get(call(*args, members))
+        return jax.device_get(call(members))
 
     with concurrent.futures.ThreadPoolExecutor(count_workers(None), "jaxtr") as pool:
         parts = list((pool.map if safe else map)(fetch, runs))
