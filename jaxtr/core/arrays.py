@@ -73,6 +73,12 @@ def largest(a: Array) -> Array:
     return greatest(lax.optimization_barrier(sizes) if a.size >= FOLDED.stop else sizes)
 
 
+def place_of_greatest(a: Array) -> Array:
+    """The first. `argmax` would add a dozen buffers, which XLA makes at each call of a program."""
+    before_end = jnp.arange(len(a), 0, -1, dtype=jnp.int32)
+    return len(a) - greatest(jnp.where(a < greatest(a), 1, before_end))
+
+
 def norm(a: Array) -> Array:
     """The Euclidean norm, free of overflow and underflow in the squares."""
     limits = jnp.finfo(a.dtype)

@@ -15,7 +15,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtr.core import loops
-from jaxtr.core.arrays import Operator, divide, eps_of, every, finite_or, greatest, matmul, total
+from jaxtr.core.arrays import (
+    Operator,
+    divide,
+    eps_of,
+    every,
+    finite_or,
+    greatest,
+    matmul,
+    place_of_greatest,
+    total,
+)
 
 NOISE = 16  # units of rounding that a product may be off by
 NULL = 2  # units of rounding: columns of J that differ by less are the same column
@@ -117,7 +127,7 @@ def inverse_root(matrix: Array, least: Array) -> Array:
         rows, pivots = carry
         left = pivots < 0
         # Stiff directions go first, or a null one would be added to all the others.
-        place = lax.argmax(jnp.where(left, jnp.abs(diagonal(rows)), -1), 0, jnp.int32)
+        place = place_of_greatest(jnp.where(left, jnp.abs(diagonal(rows)), -1))
         row, here = (
             lax.dynamic_index_in_dim(rows, place, 0, False, allow_negative_indices=False),
             index == place,

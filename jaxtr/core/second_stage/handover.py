@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxtr.core import loops, stages
 from jaxtr.core import state as stored
@@ -96,6 +95,10 @@ def with_room(
     return state._replace(point=own.point, best=own.best, history=record, stage=count(stored.LAST))
 
 
+def _is_handed_on(state: stored.Iterate) -> Array:
+    return state.running & (state.stage == stored.HANDED_ON)
+
+
 class SecondStage(NamedTuple):
     problem: Problem
     rules: Rules
@@ -109,66 +112,59 @@ class SecondStage(NamedTuple):
     def wants_reserves(self, state: stored.Iterate) -> Array:
         return reserves.were_wanted(self.rules.metrics, unpacked(state))
 
-    def _begun(self, state: stored.Iterate, x: Array) -> Iterate:
-        kept = state.second.metrics | metrics.blank(x, self.rules.metrics)
-        own = initial(x, kept, state.point.aux, self.rules.newton_mode)
-        counts = _fields(state, ("nit", "nfev", "nhev", "history", "differenced"))
-        return own._replace(first_nit=state.nit, first_nhev=state.nhev, **counts)
-
-    def take_over(self, state: stored.Iterate, retries: bool = True) -> stored.Iterate:
-        """If the plain stage has just handed on, go on from its best point.
+    def _begun(self, state: stored.Iterate, retries: bool) -> stored.Iterate:
+        """From the plain stage's best point, or from the start if a try from there is no use.
 
         The tests for plateaus and valleys compare with the way travelled, so they are told of it.
         """
-        point, start, steepest = state.best, state.start, state.steepest
-        if steepest is None:
-            return state
-        if state.second is None:
-            state = with_room(state, metrics.blank(point.x, self.rules.metrics))
-
-        def go_on(state: stored.Iterate) -> stored.Iterate:
-            own = self._begun(state, point.x)
-            way = own.progress._replace(
-                reach=jnp.maximum(jnp.abs(start), jnp.abs(point.x)),
-                steepest=steepest,
-                size=largest(point.x),
-                first_size=jnp.maximum(largest(start), 1),
-                first_norm=state.progress.first_norm,
-                last_fun=point.fun,
-                last_norm=state.best_norm,
-            )
-            own = own._replace(
-                point=point,
-                best=point,
-                gradient_norm=state.best_norm,
-                best_norm=state.best_norm,
-                progress=select(moved, way, own.progress),
-            )
-            own = select(state.progress.excess > 0, diagonal.due_at_once(own), own)
-            stage = jnp.where(retries & moved, count(stored.SECOND), stored.LAST)
-            return packed(own, state)._replace(stage=stage)
-
-        moved, waiting = state.nit > 0, state.running & (state.stage == stored.HANDED_ON)
+        (point, start, kept), moved = (state.best, state.start, state.second), state.nit > 0
         # Steps that ignored a soft direction may have led astray.
-        astray = waiting & moved & retries & (state.progress.excess == stored.TOO_SOFT)
-        state = loops.only_if(waiting & ~astray, lambda _, now: go_on(now), state)
-        return self._again(astray, state, Status.STALLED.value, Reason.UNCONFIRMED.value)
+        astray = moved & retries & (state.progress.excess == stored.TOO_SOFT)
+        afresh = astray | (kept.first_status != Status.RUNNING.value)
+        kept = kept._replace(
+            first_status=jnp.where(astray, Status.STALLED.value, kept.first_status),
+            first_reason=jnp.where(astray, Reason.UNCONFIRMED.value, kept.first_reason),
+        )
 
-    def _again(
-        self, wanted: Array, state: stored.Iterate, status: ArrayLike, reason: ArrayLike
-    ) -> stored.Iterate:
-        """From the start if that is wanted, after a try that ended in this way."""
+        blanks = kept.metrics | metrics.blank(start, self.rules.metrics)
+        fresh = initial(start, blanks, point.aux, self.rules.newton_mode)._replace(
+            first_nit=state.nit,
+            first_nhev=state.nhev,
+            **_fields(state, ("nit", "nfev", "nhev", "history", "differenced")),
+        )
+        assert state.steepest is not None
+        way = fresh.progress._replace(
+            reach=jnp.maximum(jnp.abs(start), jnp.abs(point.x)),
+            steepest=state.steepest,
+            size=largest(point.x),
+            first_size=jnp.maximum(largest(start), 1),
+            first_norm=state.progress.first_norm,
+            last_fun=point.fun,
+            last_norm=state.best_norm,
+        )
+        onward = fresh._replace(
+            point=point,
+            best=point,
+            gradient_norm=state.best_norm,
+            best_norm=state.best_norm,
+            progress=select(moved, way, fresh.progress),
+        )
+        onward = select(state.progress.excess > 0, diagonal.due_at_once(onward), onward)
+        stage = jnp.where(retries & moved & ~afresh, count(stored.SECOND), stored.LAST)
+        return packed(select(afresh, fresh, onward), state._replace(second=kept, stage=stage))
 
-        def restart(_: Array, now: stored.Iterate) -> stored.Iterate:
-            kept = now.second._replace(
-                first_status=count(status),
-                first_reason=count(reason),
-                first_plateau=now.second.plateau,
-            )
-            again = packed(self._begun(now, now.start), now._replace(second=kept))
-            return again._replace(stage=count(stored.LAST))
+    def _with_room(self, state: stored.Iterate) -> stored.Iterate:
+        if state.second is not None:
+            return state
+        return with_room(state, metrics.blank(state.start, self.rules.metrics))
 
-        return loops.only_if(wanted, restart, state)
+    def take_over(self, state: stored.Iterate, retries: bool = True) -> stored.Iterate:
+        """Begin a try, if the state has just been handed on."""
+        if state.steepest is None:
+            return state
+        return loops.only_if(
+            _is_handed_on(state), lambda _, now: self._begun(now, retries), self._with_room(state)
+        )
 
     def _is_suspect(self, state: stored.Iterate) -> Array:
         """This stage knows a valley or a tail by the way down it, which it may not have seen.
@@ -189,9 +185,8 @@ class SecondStage(NamedTuple):
         regular &= ~(some(unfelt) & self.problem.saturates) & (seen.size < FAR * seen.first_size)
         # Its stopping test lets a variable keep a trace of the start, which can dwarf one that the
         # plain stage has made tiny, and make any gradient look like rounding.
-        regular &= state.second.magnitude <= 2 * length(scaling.sensitivity * state.point.x) + (
-            jnp.sqrt(jnp.abs(state.point.fun))
-        )
+        own_size = length(scaling.sensitivity * state.point.x) + jnp.sqrt(jnp.abs(state.point.fun))
+        regular &= state.second.magnitude <= 2 * own_size
         return is_minimum(state.status) & (state.gradient_norm > self.limits.gtol) & ~regular
 
     def _after_failure(self, state: stored.Iterate) -> stored.Iterate:
@@ -205,9 +200,14 @@ class SecondStage(NamedTuple):
         suspect = self._is_suspect(state)
         failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | suspect
         failed |= status == Status.NON_FINITE.value
-        ending = (
-            jnp.where(suspect, Status.STALLED.value, status),
-            jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
+        again = state._replace(
+            stage=count(stored.HANDED_ON),
+            status=count(Status.RUNNING.value),
+            second=kept._replace(
+                first_status=jnp.where(suspect, Status.STALLED.value, status),
+                first_reason=jnp.where(suspect, Reason.UNCONFIRMED.value, state.reason),
+                first_plateau=kept.plateau,
+            ),
         )
 
         # At a cusp or an edge, two ends of the same kind differ by far more than rounding.
@@ -221,11 +221,12 @@ class SecondStage(NamedTuple):
         )
         known = kept.first_reason != Reason.UNCONFIRMED.value
         state = select(~state.running & ~is_minimum(status) & higher & known, restored, state)
-        return self._again(failed & (state.stage == stored.SECOND), state, *ending)
+        return select(failed & (state.stage == stored.SECOND), again, state)
 
     def one_pass(self, state: stored.Iterate) -> stored.Iterate:
         """Of a state that has been taken over."""
-        return self._after_failure(packed(iteration.advance(*self, unpacked(state)), state))
+        after = packed(iteration.advance(*self, unpacked(state)), state)
+        return self.take_over(self._after_failure(after))
 
     def run(self, state: stored.Iterate, work: Any = None) -> stored.Iterate:
         """To the end or to a pause."""
@@ -234,11 +235,14 @@ class SecondStage(NamedTuple):
             return now.running & stages.has_time(state, now, work)
 
         def one_try(now: stored.Iterate) -> stored.Iterate:
+            now = self.take_over(now)
             own = lax.while_loop(going, functools.partial(iteration.advance, *self), unpacked(now))
             return self._after_failure(packed(own, now))
 
-        begun = self.take_over(state)
-        return lax.while_loop(lambda now: stages.is_waiting(now) & going(now), one_try, begun)
+        def unfinished(now: stored.Iterate) -> Array:
+            return _is_handed_on(now) | (stages.is_waiting(now) & going(now))
+
+        return lax.while_loop(unfinished, one_try, self._with_room(state))
 
     def move(self, state: stored.Iterate, x: Array) -> stored.Iterate:
         """For optax. Its parameters never go back to their start."""
