@@ -137,7 +137,8 @@ def test_the_plain_stage_certifies_no_wrong_answer(n, dtype):
         return unit * (1 + jnp.sum((z + jnp.sin(z) / 2) ** 2))
 
     starts, *args = (a.astype(dtype) for a in (answers + 1, matrices, answers, units))
-    runs = jax.device_get(jaxtr.minimize_batch(fun, starts, tuple(args), 0, method=ALONE))
+    runs = jaxtr.minimize_batch(fun, starts, tuple(args), 0, method=ALONE, maxiter=200)
+    runs = jax.device_get(runs)
     assert runs.success[conditions < 10].all()
     assert not runs.success[conditions**2 > 100 / eps].any()
     errors = np.linalg.norm(runs.x - args[1], axis=1) / np.linalg.norm(answers, axis=1)

@@ -96,7 +96,7 @@ def _known_from(call: Call, inputs: Inputs, moving: list[Any]) -> _Known | None:
     holes = [*sum(parts, ()), *(None for _ in jax.tree.leaves(inputs.bounds))]
     arrays = [place for place, leaf in enumerate(holes) if leaf is None]
     moves = [place for place, flag in zip(arrays, layout.moves, strict=False) if flag]
-    is_flat = layout.is_lone and jax.typeof(moving[0]) == jax.typeof(x)
+    is_flat = layout.is_lone and moving[0].dtype == x.dtype and not jax.typeof(moving[0]).weak_type
     fixed = [place for place in arrays if place not in moves]
     return _Known(jax.tree.structure(theta), fixed, moves, is_flat, blank)
 
