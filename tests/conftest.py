@@ -55,8 +55,19 @@ def lenient():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    # Each compiled kernel holds memory maps, of which a process may have only so many.
-    yield
-    forget_programs()
+def _group(item):
+    """Tests that may share programs: those of one module, under one setting of x64."""
+    dtype = item.callspec.params.get("dtype") if hasattr(item, "callspec") else None
+    return item.path, "float32" in item.fixturenames or dtype is np.float32
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=_group)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item, nextitem):
+    # Each compiled kernel holds memory maps, of which a process may have only so many. And for as
+    # long as a program holds a NumPy array, JAX gives it the dtype that it had there.
+    if nextitem is not None and _group(nextitem) != _group(item):
+        forget_programs()

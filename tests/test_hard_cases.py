@@ -68,11 +68,12 @@ def test_a_start_far_up_a_straight_slope(name, copies):
 
     for distance, most_evaluations in ((15, 30), (100, 60), (300, 100), (1e4, 5000)):
         x0 = side * distance * np.linspace(1, 1.3, copies)
-        alone = in_second_stage(total, x0)
-        for result in (jaxtr.minimize(total, x0), alone):
+        both, alone = jaxtr.minimize(total, x0), in_second_stage(total, x0)
+        for result in (both, alone):
             assert result.success
             assert_allclose(result.x, expected, atol=1e-9)
         assert alone.nfev - 1 <= most_evaluations  # the first is the plain stage's
+        assert both.nfev <= 1.1 * most_evaluations  # with no scale, each variable may cost a search
 
 
 def test_overflow_at_a_trial_point(float32):

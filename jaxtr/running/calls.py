@@ -62,7 +62,7 @@ def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> Hashable:
         return leaf.shape, leaf.dtype, leaf.weak_type, leaf.committed
     if is_array(leaf):
         return leaf.shape, leaf.dtype
-    return type(leaf) if is_data(leaf) else (type(leaf), leaf)
+    return type(leaf), None if is_data(leaf) else leaf
 
 
 def _signature(given: Any, data: Any, options: Options) -> tuple[Hashable | None, list[Any]]:

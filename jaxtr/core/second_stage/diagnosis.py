@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxtr.core import bounds, cg
 from jaxtr.core.arrays import divide, dot, eps_of, largest, length, some
+from jaxtr.core.certificate import FAR
 from jaxtr.core.problem import Constraints, Point, Problem
 from jaxtr.core.rounding import value_error
-from jaxtr.core.second_stage.progress import FAR, at_lowest
+from jaxtr.core.second_stage.progress import at_lowest
 from jaxtr.core.second_stage.state import Iterate
 from jaxtr.core.status import Reason, first_of
 

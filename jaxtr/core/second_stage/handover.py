@@ -9,12 +9,12 @@ from jax import Array, lax
 from jaxtr.core import loops, stages
 from jaxtr.core import state as stored
 from jaxtr.core.arrays import count, largest, length, select, some
+from jaxtr.core.certificate import FAR
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.rounding import value_error
 from jaxtr.core.second_stage import iteration, metrics, reserves, update
 from jaxtr.core.second_stage.metrics import dense, diagonal
-from jaxtr.core.second_stage.progress import FAR
 from jaxtr.core.second_stage.rules import Rules, choose
 from jaxtr.core.second_stage.state import Iterate, Lagrangian, Progress, Scaling, Step, initial
 from jaxtr.core.status import Reason, Status, is_among, is_minimum

@@ -5,12 +5,12 @@ from jax import Array
 
 from jaxtr.core import cg
 from jaxtr.core.arrays import count, eps_of, every, largest, some
+from jaxtr.core.certificate import FAR
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.second_stage.backtracking import Verdict
 from jaxtr.core.second_stage.state import Iterate, Progress
 
-FAR = 1e4  # times the size of the start
 GAUSS_NEWTON_PATIENCE = 4  # idle iterations; where J is singular, it may promise a gain for ever
 
 

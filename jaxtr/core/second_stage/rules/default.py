@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxtr.core import cg, loops
 from jaxtr.core.arrays import divide, eps_of, largest, length
+from jaxtr.core.certificate import REACH
 from jaxtr.core.line_search import cubic_factor, ratio
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Problem
@@ -28,9 +29,7 @@ STEEP = 0.2  # a step is lengthened while its last slope is over this fraction o
 # Iterations without progress: before the Newton step is solved for in full, before a noisy
 # gradient is given the benefit of the doubt, and before the solve gives up.
 STUCK, NOISY, PATIENCE = 2, 24, 31
-# At the rounding floor each iteration draws a new error, so a `gtol` within this factor of the
-# gradient may yet be met, and gets this many more iterations.
-REACH, RETRIES = 1000, 100
+RETRIES = 100  # more iterations, for a `gtol` that is within reach at the rounding floor
 
 
 class Trust(NamedTuple):
