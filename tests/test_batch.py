@@ -86,6 +86,7 @@ def test_working_memory_is_bounded_by_the_lanes():
     assert memory(10**6) < 200 * 10**6  # one residual vector each would be 16,000 bytes
 
 
+@pytest.mark.thorough
 def test_derivatives_flow_to_shared_and_own_data_past_a_failed_member():
     def solutions(own, shared):
         def fun(x, own):
@@ -168,6 +169,7 @@ def test_an_objective_may_sum_over_the_axis_of_vmap():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.thorough
 def test_data_that_lost_their_spread_are_no_success_in_a_batch():
     line = jaxtr.sum_of_squares(lambda p, t, y: p[0] + p[1] * t - y)
     data = 1.7e9 + np.arange(30.0), np.arange(60.0).reshape(2, 30)

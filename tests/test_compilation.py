@@ -110,6 +110,7 @@ HEALTHY = {
 
 
 @pytest.mark.parametrize("name", HEALTHY)
+@pytest.mark.thorough
 def test_a_healthy_solve_makes_no_nan_of_its_own(name):
     fun, n, keywords = HEALTHY[name]
     with jax.disable_jit(), jax.debug_nans(True):

@@ -135,6 +135,7 @@ def test_a_bound_is_active_for_a_solve_that_stops_just_short_of_it():
     assert_allclose(jax.jit(jax.grad(solution, (0, 1)))(-1.0, 0.0), [0, 1])
 
 
+@pytest.mark.thorough
 def test_differenced_products_carry_a_pinned_variable_in_forward_mode():
     def solution(c):
         bounds = jaxtr.Bounds(jnp.array([c, -jnp.inf]), jnp.array([c, jnp.inf]))
@@ -145,6 +146,7 @@ def test_differenced_products_carry_a_pinned_variable_in_forward_mode():
     assert_allclose(jax.jit(jax.jacfwd(solution))(1.0), [1, 3], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_differenced_products_see_a_small_argument_beside_a_large_x(float32):
     def solution(theta):
         return jaxtr.minimize(lambda x: (x - 1000 - theta) ** 2 / 2, 0, derivatives="differences").x
@@ -152,6 +154,7 @@ def test_differenced_products_see_a_small_argument_beside_a_large_x(float32):
     assert_allclose(jax.jit(jax.jacfwd(solution))(0.0), 1, rtol=1e-2)
 
 
+@pytest.mark.thorough
 def test_a_redundant_parameter_is_singular_however_loosely_it_was_solved():
     def fun(p, k):
         return (p[0] * p[1] - k) ** 2 / 2

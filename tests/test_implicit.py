@@ -82,6 +82,7 @@ def test_the_start_has_no_derivative():
     assert jax.grad(lambda x0: jaxtr.minimize(jnp.cosh, x0).x)(1.0) == 0
 
 
+@pytest.mark.thorough
 def test_a_failed_solve_has_nan_derivatives():
     def f(theta):
         result = jaxtr.minimize(lambda x: jnp.exp(x) - theta * x, 30.0, maxiter=1)

@@ -90,6 +90,7 @@ def test_only_the_floating_arrays_of_a_module_move():
         assert "weight" in repr(result)
 
 
+@pytest.mark.thorough
 def test_complex_parameters(dtype):
     result = jaxtr.minimize(lambda z: jnp.abs(z - (1 + 2j)) ** 2, 0j)
     assert result.success

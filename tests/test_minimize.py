@@ -70,6 +70,7 @@ def test_new_values_compile_nothing():
 
 @pytest.mark.parametrize("method", ["default", "paper"])
 @pytest.mark.parametrize("n", [4, 50])
+@pytest.mark.thorough
 def test_counts_are_true(method, n):
     calls = {"fun": 0, "gradient": 0, "product": 0}
 

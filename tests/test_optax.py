@@ -85,12 +85,14 @@ def test_a_rejected_trial_is_retried_within_the_update():
     assert np.any(np.asarray(updates) != 0, axis=1).all()
 
 
+@pytest.mark.thorough
 def test_a_later_transform_leaves_nothing_stale():
     optimizer = optax.chain(jaxtr.trust_region(), optax.scale(0.5))
     _, _, updates = loop(optimizer, lambda x: jnp.sum((x - 8) ** 2), np.zeros(2), 4)
     assert_allclose(updates[:, 0], [4, 2, 1, 0.5])
 
 
+@pytest.mark.thorough
 def test_a_fitted_batch_does_not_end_the_run():
     targets = jnp.array([1.0, 1, 1, 1, -1, -1, 5])
     _, _, updates = loop(jaxtr.trust_region(), lambda x, y: (x - y) ** 2, 0.0, 7, {"y": targets})
@@ -131,6 +133,7 @@ def test_an_eager_update_sees_what_the_objective_now_closes_over():
         assert_allclose(x, data["target"])
 
 
+@pytest.mark.thorough
 def test_injected_hyperparameters():
     optimizer = optax.inject_hyperparams(jaxtr.trust_region)(
         gtol=optax.constant_schedule(0.5), max_cg_steps=5
@@ -140,6 +143,7 @@ def test_injected_hyperparameters():
     assert 1e-6 < np.linalg.norm(jax.grad(rosenbrock)(x)) <= 0.5
 
 
+@pytest.mark.thorough
 def test_frozen_leaves_bounds_and_a_sum_of_squares():
     fun = jaxtr.sum_of_squares(lambda p, y: [p["a"] + p["b"] - y, p["c"] - 9])
     optimizer = jaxtr.trust_region(

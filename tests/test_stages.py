@@ -123,7 +123,7 @@ def test_its_limits_name_the_option_and_a_tolerance_out_of_reach_does_not():
         jaxtr.Method(precondition=0)
 
 
-@pytest.mark.parametrize("n", [2, 12, 60])
+@pytest.mark.parametrize("n", [2, 12, pytest.param(60, marks=pytest.mark.thorough)])
 def test_the_plain_stage_certifies_no_wrong_answer(n, dtype):
     """Curved valleys, in random variables and units, of every condition that the dtype holds."""
     rng, members, eps = np.random.default_rng(n), 60, float(np.finfo(dtype).eps)
@@ -249,5 +249,5 @@ def test_the_plain_stage_is_a_small_program(n):
 
     plain = lowered(ALONE)
     assert plain.as_text().count("stablehlo.while") == 3  # CG, the iteration, and saddles
-    assert plain.as_text().count(" = stablehlo.") < 1500
-    assert plain.compile().as_text().count(" fusion(") < 200
+    assert plain.as_text().count(" = stablehlo.") < 1450
+    assert plain.compile().as_text().count(" fusion(") < 155
