@@ -35,8 +35,12 @@ def forget_programs():
 
 
 @pytest.fixture
-def float32():
+def float32(request, monkeypatch):
     """x64 is off, as it is for a user who has set nothing."""
+    # JAX gives a NumPy array the dtype that it had before, for as long as anything holds it.
+    for name, value in vars(request.module).items():
+        if isinstance(value, np.ndarray):
+            monkeypatch.setattr(request.module, name, value.copy())
     with jax.enable_x64(False):
         yield
 
@@ -67,7 +71,6 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_teardown(item, nextitem):
-    # Each compiled kernel holds memory maps, of which a process may have only so many. And for as
-    # long as a program holds a NumPy array, JAX gives it the dtype that it had there.
+    # Each compiled kernel holds memory maps, of which a process may have only so many.
     if nextitem is not None and _group(nextitem) != _group(item):
         forget_programs()
