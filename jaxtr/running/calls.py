@@ -55,7 +55,7 @@ def _memory() -> tuple[_Memory, Array]:
     return _Memory(), jnp.zeros((), bool)
 
 
-def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> Hashable:
+def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> object:
     if isinstance(leaf, jax.core.Tracer):
         return object()
     if isinstance(leaf, Array):
