@@ -73,7 +73,7 @@ def test_a_start_far_up_a_straight_slope(name, copies):
             assert result.success
             assert_allclose(result.x, expected, atol=1e-9)
         assert alone.nfev - 1 <= most_evaluations  # the first is the plain stage's
-        assert both.nfev <= 1.1 * most_evaluations  # with no scale, each variable may cost a search
+        assert int(both.nfev) <= 1.1 * most_evaluations  # unscaled, each variable may cost a search
 
 
 def test_overflow_at_a_trial_point(float32):
