@@ -141,6 +141,11 @@ def check_explained_failures(dtype):
     ):
         assert solve(*call).status == Status.UNBOUNDED, call
 
+    # The descent spans many rounds, and no one of them takes x far for its size.
+    for start in np.random.default_rng(0).normal(size=(40, 2)):
+        for sides in ([-inf, 1], [0, 1]), ([-inf, -1], [inf, 1]):
+            assert solve("slope", "sum, difference", *sides, start).status == Status.UNBOUNDED
+
     call = "valley", "circle, x", [0, -9], [1, 9], (-1.2, 1)
     result = solve(*call, maxiter=3)
     assert (result.status, result.nit) == (Status.MAX_ITERATIONS, 3)

@@ -19,9 +19,9 @@ def extent(problem: Problem, state: Iterate) -> Array:
     return jnp.abs(state.point.x) + problem.eps**0.75 * state.progress.reach
 
 
-def fell_beyond(state: Iterate, factor: float) -> Array:
-    """f is negative, at an x that many times the size of the start."""
-    return (state.progress.size / factor > state.progress.first_size) & (state.point.fun < 0)
+def _fell_far(state: Iterate) -> Array:
+    """f is negative, at an x far larger than the start."""
+    return (state.progress.size / FAR > state.progress.first_size) & (state.point.fun < 0)
 
 
 def at_lowest(state: Iterate) -> Iterate:
@@ -34,7 +34,7 @@ def at_lowest(state: Iterate) -> Iterate:
 def ran_off(state: Iterate) -> Array:
     """x has slid far down a slope that is as steep as ever, to where any step looks negligible."""
     steep = state.gradient_norm > state.progress.first_norm / 100
-    return steep & fell_beyond(state, FAR)
+    return steep & _fell_far(state)
 
 
 def ran_down_a_valley(state: Iterate) -> Array:
@@ -46,7 +46,7 @@ def ran_down_a_valley(state: Iterate) -> Array:
     scaling, distance = state.scaling, (state.progress.size + 1) * state.point.x.size**0.5
     regular = jnp.where(scaling.condition == 0, state.step.outcome == cg.SOLVED, scaling.definite)
     steep = state.gradient_norm * distance > -state.point.fun / 2
-    return (scaling.singular | ~regular) & steep & fell_beyond(at_lowest(state), FAR)
+    return (scaling.singular | ~regular) & steep & _fell_far(at_lowest(state))
 
 
 def observe(

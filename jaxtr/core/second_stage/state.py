@@ -82,6 +82,7 @@ class Iterate(NamedTuple):
     best: Point
     gradient_norm: Array  # projected, with bounds
     best_norm: Array
+    start: Array  # of the solve, where `progress` knows only that of the round
     step: Step
     search: Search
     region: Region
@@ -132,6 +133,7 @@ def initial(
         best=point,
         gradient_norm=inf,
         best_norm=inf,
+        start=x,
         step=Step(zeros, zero, zero, none, none, no, no, significance=inf, magnitude=zero),
         search=Search(stretch=zero, tries=none, longer=no, alpha=zero, rho=zero),
         region=Region(radius=one, newton=jnp.asarray(newton), streak=none),

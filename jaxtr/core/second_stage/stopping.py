@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import bounds, cg
-from jaxtr.core.arrays import eps_of
+from jaxtr.core.arrays import eps_of, largest
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Problem
 from jaxtr.core.second_stage.backtracking import Verdict
-from jaxtr.core.second_stage.progress import fell_beyond, ran_down_a_valley, ran_off
+from jaxtr.core.second_stage.progress import ran_down_a_valley, ran_off
 from jaxtr.core.second_stage.state import Iterate
 from jaxtr.core.status import Reason, Status, first_of
 
@@ -54,7 +54,9 @@ def after_trial(
     """The status once an evaluation has led from one state to the other."""
     tried, trial, eps = state.search.is_trial, verdict.trial, eps_of(after.point.fun)
     steep = (trial.decrease > trial.rounding) & (trial.last_slope < trial.slope / 5)
-    far = steep & fell_beyond(after, eps**-2)
+    # Measured from each round's own start, a descent along the constraints would never be far.
+    far = after.progress.size * eps**2 > jnp.maximum(largest(state.start), 1)
+    far &= steep & (after.point.fun < 0)
     near_overflow = after.point.fun < -jnp.finfo(after.point.fun.dtype).max * eps
     trapped = verdict.ends & state.step.escape & (verdict.taken == 0)
     return first_of(

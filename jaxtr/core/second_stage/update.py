@@ -30,7 +30,7 @@ def move(problem: Problem, rules: Rules, limits: Limits, before: Iterate, x: Arr
             problem.eps, before.point, evaluation.point, before.progress.reach
         )
         minibatch |= first & used & different & ~displaced
-        fresh = restarted(state, rules.newton_mode, rules.reopens)
+        fresh = restarted(state, rules.newton_mode, rules.reopens)._replace(start=x)
         state = select(first & (displaced | different | outdated), fresh, state)
         now = capped(limits, minibatch)
         state, arrived = iteration.move_or_backtrack(problem, rules, now, state, evaluation)
