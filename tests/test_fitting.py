@@ -129,7 +129,9 @@ def test_a_far_start_with_nearly_parallel_columns(move):
     t = 50 + 5 * jnp.arange(16.0)
     y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
     y += [8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
-    start = jnp.array([2, 4e5 * move, 2.5e4])
-    result = jaxtr.minimize(THERMISTOR, start, (t, jnp.array(y, float)))
-    assert result.success
-    assert_allclose(result.x, [5.6096364710e-3, 6.1813463463e3, 3.4522363462e2], rtol=1e-6)
+    # From a few of these, the plain stage leads into a valley that has no end.
+    nearby = np.random.default_rng(0).uniform(0.98, 1.02, (30, 3))
+    for start in np.array([2, 4e5 * move, 2.5e4]) * np.vstack([np.ones(3), nearby]):
+        result = jaxtr.minimize(THERMISTOR, start, (t, jnp.array(y, float)))
+        assert result.success
+        assert_allclose(result.x, [5.6096364710e-3, 6.1813463463e3, 3.4522363462e2], rtol=1e-6)

@@ -25,6 +25,7 @@ STEEP = 0.2  # a step is extrapolated while its last slope is over this share of
 STEPS_A_DIGIT, MOST_EXCESS = 25, 75
 # Iterations without progress. With no second stage, there is nothing to gain by giving up soon.
 PATIENCE, LAST_PATIENCE = 4, 30
+CRAWL = 500  # iterations with exact steps
 
 
 def _most_excess(size: int) -> int:
@@ -34,7 +35,7 @@ def _most_excess(size: int) -> int:
 
 def _most_iterations(size: int) -> int:
     """Inexact steps crawl down a badly scaled valley. A chain needs about two for each link."""
-    return 500 if size <= SHORT else min(50 + 2 * size, 5000)
+    return CRAWL if size <= SHORT else min(50 + 2 * size, 5000)
 
 
 def _review(

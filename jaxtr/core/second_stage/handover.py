@@ -13,6 +13,7 @@ from jaxtr.core.certificate import FAR
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.rounding import value_error
+from jaxtr.core.rules.default import CRAWL
 from jaxtr.core.second_stage import iteration, metrics, reserves, update
 from jaxtr.core.second_stage.metrics import dense, diagonal
 from jaxtr.core.second_stage.rules import Rules, choose
@@ -97,6 +98,15 @@ def with_room(
 
 def _is_handed_on(state: stored.Iterate) -> Array:
     return state.running & (state.stage == stored.HANDED_ON)
+
+
+def _crawls(stage: Array, own: Iterate) -> Array:
+    """The plain stage may have led into a valley that would take every iteration that is left.
+
+    With a formed H, a solve that is going well needs far fewer, and a new start costs little.
+    """
+    formed = own.point.x.size in dense.SIZES
+    return (stage == stored.SECOND) & (own.nit - own.first_nit >= CRAWL) & own.running & formed
 
 
 class SecondStage(NamedTuple):
@@ -197,7 +207,7 @@ class SecondStage(NamedTuple):
         if state.steepest is None:
             return state
         kept, status = state.second, state.status
-        suspect = self._is_suspect(state)
+        suspect = self._is_suspect(state) | _crawls(state.stage, unpacked(state))
         failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | suspect
         failed |= status == Status.NON_FINITE.value
         again = state._replace(
@@ -236,7 +246,11 @@ class SecondStage(NamedTuple):
 
         def one_try(now: stored.Iterate) -> stored.Iterate:
             now = self.take_over(now)
-            own = lax.while_loop(going, functools.partial(iteration.advance, *self), unpacked(now))
+            own = lax.while_loop(
+                lambda own: going(own) & ~_crawls(now.stage, own),
+                functools.partial(iteration.advance, *self),
+                unpacked(now),
+            )
             return self._after_failure(packed(own, now))
 
         def unfinished(now: stored.Iterate) -> Array:
