@@ -65,7 +65,10 @@ def run_scipy(method: str, case: Case, allowance: float, gtol: float = GTOL) -> 
 
     jax.block_until_ready(value_and_grad(np.array(x0), *case.args))
     if "hessp" in keywords:
-        hessp(np.array(x0), np.array(x0))
+        try:
+            hessp(np.array(x0), np.array(x0))
+        except TypeError:  # a custom_vjp, such as Diffrax's, has no forward mode
+            return {"solved": False, "skipped": True}
     seconds = best_time(solve, allowance=allowance)
     return judged(case, seen["x"], seconds, gtol)
 
