@@ -21,7 +21,7 @@ from jaxtr.problem.options import Options, in_dtype
 from jaxtr.problem.parameters import Layout
 from jaxtr.problem.trees import Skeleton, is_traced
 from jaxtr.results.result import Outcome, Result, outcome_of, result_of
-from jaxtr.running import implicit, strategy
+from jaxtr.running import implicit, packing, strategy
 from jaxtr.running.sensitivity import Theta
 
 
@@ -128,6 +128,17 @@ def result_for(theta: Theta, outcome: Outcome) -> Result:
     return result_of(outcome, theta[1].layout, theta[0].aux_skeleton, theta[0].outline)
 
 
+def _both_stages(theta: Theta, limits: Limits, x: Array, options: Options) -> Outcome:
+    method = options.method
+
+    def go_on(_: Array, outcome: Outcome) -> Outcome:
+        waiting = handed_on(theta, x, outcome, options)
+        return outcome_of(second_stage(theta, limits, method).run(waiting), method)
+
+    outcome = outcome_of(plain(theta, limits, initial(theta, x, options), method), method)
+    return loops.only_if(outcome.status == Status.RUNNING.value, go_on, outcome)
+
+
 def solve(options: Options, theta: Theta, rest: tuple[Limits, Array]) -> Outcome:
     """From the limits and the start to the end, in traced code."""
     method = options.method
@@ -136,15 +147,15 @@ def solve(options: Options, theta: Theta, rest: tuple[Limits, Array]) -> Outcome
         (limits, x), begun = rest, initial(theta, rest[1], options)
         if is_constrained(theta):
             return outcome_of(second_stage(theta, limits, method).run(begun), method)
-        outcome = outcome_of(plain(theta, limits, begun, method), method)
         if not method.has_two_stages:
-            return outcome
-
-        def go_on(_: Array, outcome: Outcome) -> Outcome:
-            waiting = handed_on(theta, x, outcome, options)
-            return outcome_of(second_stage(theta, limits, method).run(waiting), method)
-
-        return loops.only_if(outcome.status == Status.RUNNING.value, go_on, outcome)
+            return outcome_of(plain(theta, limits, begun, method), method)
+        if x.size > curvature.FEW:
+            return _both_stages(theta, limits, x, options)
+        return packing.as_one_kernel(
+            lambda start: _both_stages(theta, limits, start.point.x, options),
+            outcome_of(begun, method),
+            x.dtype,
+        )
 
     return strategy.in_turn_under_vmap(whole, theta, rest)
 

@@ -5,21 +5,18 @@ plain stage's state come out packed, and are unpacked only if the solve goes on.
 """
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtr.core import stages
-from jaxtr.core.arrays import count
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
 from jaxtr.results.result import Result, outcome_of
-from jaxtr.running import engine
+from jaxtr.running import engine, packing
 from jaxtr.running.sensitivity import Theta
 
 NOTHING, MORE, SECOND_STAGE, RESERVES = range(4)  # what a slice asks for next
@@ -32,44 +29,16 @@ def _on_device(limits: Limits, work: int, x64: bool) -> tuple[Limits, Array]:
     return jax.device_put((limits, np.int32(work)))
 
 
-class _Packed(NamedTuple):
-    codes: Array  # what the slice asks for, and then the state's counts and flags
-    reals: Array  # its other scalars
-    arrays: list[Array]
-
-
-def _kind(leaf: Any, like: Iterate) -> int:
-    """The field of `_Packed` in which a leaf of the state goes."""
-    if leaf.ndim == 0 and leaf.dtype in (bool, np.int32):
-        return 0
-    return 1 if leaf.ndim == 0 and leaf.dtype == like.start.dtype else 2
-
-
-def _packed(iterate: Iterate, asked: Array) -> _Packed:
-    parts: tuple[list[Array], ...] = [asked], [], []
-    for leaf in jax.tree.leaves(iterate):
-        parts[_kind(leaf, iterate)].append(leaf)
-    return _Packed(jnp.stack([*map(count, parts[0])]), jnp.stack(parts[1]), parts[2])
-
-
-def _unpacked(packed: _Packed, like: Iterate) -> Iterate:
-    sources = (
-        iter(np.asarray(packed.codes)[1:]),
-        iter(np.asarray(packed.reals)),
-        iter(packed.arrays),
-    )
-    return jax.tree.map(lambda leaf: next(sources[_kind(leaf, like)]).astype(leaf.dtype), like)
-
-
 @compiling.jit("method")
 def _plain(
     theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
-) -> tuple[_Packed, Result]:
+) -> tuple[packing.Packed, Result]:
     iterate = engine.plain(theta, limits, iterate, method, work)
     asked = first_of(
         (stages.is_waiting(iterate), SECOND_STAGE), (iterate.running, MORE), otherwise=NOTHING
     )
-    return _packed(iterate, asked), engine.result_for(theta, outcome_of(iterate, method))
+    packed = packing.pack(asked, iterate, iterate.start.dtype)
+    return packed, engine.result_for(theta, outcome_of(iterate, method))
 
 
 @compiling.jit("method", "lean")
@@ -98,9 +67,11 @@ class Slices:
         given = self._theta, *_on_device(self._limits, work, x64)
         if self._plain:
             packed, result = _plain(*given, iterate, self._method)
-            asked = np.asarray(packed.codes)[0]
+            codes = np.asarray(packed.codes)
+            asked = codes[0]
             if asked != NOTHING or self._watched:
-                iterate = _unpacked(packed, iterate)
+                on_host = packed._replace(codes=codes, reals=np.asarray(packed.reals))
+                iterate = packing.unpack(on_host, iterate)
             if asked != SECOND_STAGE:
                 return iterate, result, asked == NOTHING
             iterate, self._plain = storable(iterate, self._method), False
