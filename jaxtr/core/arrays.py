@@ -30,11 +30,18 @@ def eps_of(a: Array) -> float:
 
 
 def _reduction(usual: Callable[..., Array], combine: Callable[..., Array]) -> Callable[..., Array]:
+    def written_out(a: Array, axis: int | None) -> Array:
+        return functools.reduce(combine, jnp.unstack(a, axis=axis or 0))
+
     def reduce(a: Array, axis: int | None = None) -> Array:
         if is_sharded(a):
             return usual(a, axis=axis)
-        if (axis is not None or a.ndim == 1) and a.shape[axis or 0] <= SHORT:
-            return functools.reduce(combine, jnp.unstack(a, axis=axis or 0))
+        terms = a.shape[axis or 0] if axis is not None or a.ndim == 1 else math.inf
+        if terms <= SHORT:
+            return written_out(a, axis)
+        if terms <= SMALL_MATRIX and a.size <= SMALL_MATRIX**3:
+            # Between barriers, all such sums are the same kernel, which is compiled once.
+            return lax.optimization_barrier(written_out(lax.optimization_barrier(a), axis))
         rows = [rows for rows in range(8, 33) if a.size % rows == 0]
         # Automatic sharding does not always show in the type, and folding would gather the array.
         if axis is None and rows and a.size in FOLDED and jax.device_count() == 1:
