@@ -231,6 +231,22 @@ def test_members_side_by_side_reach_the_second_stage():
         assert_allclose(runs.x, expected, atol=1e-8)
 
 
+@pytest.mark.thorough
+def test_a_gtol_that_is_met_on_a_plateau_is_not_the_end():
+    """Ratkowsky's onion bulbs, from the first start of NIST's Rat43, with its certified value."""
+    y = [16.08, 33.83, 65.80, 97.20, 191.55, 326.20, 386.87, 520.53, 590.03, 651.92, 724.93]
+    y, t = np.array([*y, 699.56, 689.96, 637.56, 717.41]), np.arange(1.0, 16)
+
+    def misfit(b):
+        return jnp.sum((b[0] / (1 + jnp.exp(b[1] - b[2] * t)) ** (1 / b[3]) - y) ** 2)
+
+    start = [100.0, 10, 1, 1]
+    assert jaxtr.minimize(misfit, start, gtol=1e-6, method=ALONE).fun > 1e6
+    result = jaxtr.minimize(misfit, start, gtol=1e-6)
+    assert result.success
+    assert_allclose(result.fun, 8786.404908)
+
+
 def test_it_hands_on_once_cg_proves_costly():
     n = 200
     problem = quadratic, np.zeros(n), (np.diag(np.logspace(0, 5, n)), np.ones(n))

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxtr.core import bounds, cg, curvature_test, line_search, loops, progress
 from jaxtr.core.arrays import count, divide, dot, every, finite_or, length, norm, select
+from jaxtr.core.curvature import FEW
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iteration import Ending, Task, standpoint
 from jaxtr.core.problem import Box, Point
 from jaxtr.core.rounding import value_error
-from jaxtr.core.state import HANDED_ON, Iterate, Step
+from jaxtr.core.state import HANDED_ON, TOO_SOFT, Iterate, Step
 from jaxtr.core.status import Reason, Status, first_of, is_among
 
 FAR = 1e4  # times the size of the start
@@ -29,17 +30,31 @@ def _from_model(test: CurvatureTest, u: Array) -> Array:
     return u if test.scale is None else jnp.where(test.scale > 0, test.scale * u, 0)
 
 
+def _precision(task: Task) -> float:
+    return min(task.problem.eps, float(jnp.finfo("float32").eps))
+
+
+def _softness(state: Iterate, test: CurvatureTest) -> Array:
+    """An estimate of the inverse of H's smallest eigenvalue."""
+    b = curvature_test.size_of_b(state.progress.stiffness)
+    # b may have little of the softest direction.
+    return jnp.maximum(test.length * state.point.x.size**0.5 / b, test.softness)
+
+
+def _keeps_digits(task: Task, state: Iterate, test: CurvatureTest) -> Array:
+    """Rounding, which grows with H's condition, leaves a third of the digits.
+
+    The margin is for the estimate, which may be low.
+    """
+    condition = _softness(state, test) * jnp.maximum(test.stiffness, state.progress.stiffness)
+    return condition <= _precision(task) ** (-2 / 3) / 2
+
+
 def _is_certified(task: Task, state: Iterate, test: CurvatureTest, size: Array) -> Array:
     """`size` is the length of x, in the model's variables."""
     (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
-    eps = min(task.problem.eps, float(jnp.finfo("float32").eps))
-
-    # H is definite, and rounding, which grows with its condition, leaves a third of the digits.
-    # The margin is for the estimate, which may be low.
-    softness = test.length * x.size**0.5 / curvature_test.size_of_b(seen.stiffness)
-    softness = jnp.maximum(softness, test.softness)  # b may have little of the softest direction
-    regular = test.ran & (test.outcome == cg.SOLVED)
-    regular &= softness * jnp.maximum(test.stiffness, seen.stiffness) <= eps ** (-2 / 3) / 2
+    eps, softness = _precision(task), _softness(state, test)
+    regular = test.ran & (test.outcome == cg.SOLVED) & _keeps_digits(task, state, test)
 
     # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
     # stands in, against which the same rounding passes the tests below.
@@ -115,6 +130,16 @@ def _is_in_doubt(status: Array, fun: Array, gradient_norm: Array, gtol: Array) -
     return doubt | ((status == Status.PRECISION_LIMIT.value) & (gradient_norm <= REACH * gtol))
 
 
+def _may_be_on_a_plateau(task: Task, state: Iterate, test: CurvatureTest) -> Array:
+    """A step with no units can land where an exponential has died, and any `gtol` is met there.
+
+    So where H is not regular, a few variables are solved for again, as after any direction too
+    soft for this stage. CUTEst's RAT43LS would otherwise end at 120 times its least f.
+    """
+    met = test.ran & (state.gradient_norm <= task.limits.gtol) & (state.nit > 0)
+    return met & ((test.outcome == cg.NONCONVEX) | ~_keeps_digits(task, state, test))
+
+
 def _escape(test: CurvatureTest, point: Point, size: Array, last: Step, box: Box | None) -> Step:
     """A step along the negative curvature, long enough to change x and f, for the search to cut."""
     far = finite_or(jnp.sqrt(jnp.abs(divide(point.fun, test.curvature))), 0)
@@ -144,6 +169,10 @@ def judge(task: Task, state: Iterate, ending: Ending) -> Iterate:
     status = _status(task, state, ending, size)
     if rules.hands_on:
         doubt = _is_in_doubt(status, point.fun, state.progress.last_norm, task.limits.gtol)
+        if task.problem.saturates and point.x.size <= FEW:
+            astray, seen = _may_be_on_a_plateau(task, state, ending.test), state.progress
+            excess = jnp.where(astray, TOO_SOFT, seen.excess)
+            state, doubt = state._replace(progress=seen._replace(excess=excess)), doubt | astray
         status = jnp.where(doubt, running, status)
     state = state._replace(status=loops.once(jnp.where(ending.ended, status, state.status)))
     goes_on = ending.ended & state.running
