@@ -37,6 +37,7 @@ def test_members_end_as_they_would_alone_and_a_failure_spoils_nothing(dtype):
         assert np.mean(getattr(runs, name) == getattr(alone, name)) >= tolerance(dtype, 0.8, 1)
 
 
+@pytest.mark.thorough
 def test_axes_of_starts_data_and_bounds():
     def fun(x, data, weight, name):
         return weight * jnp.sum((x[name] - data["target"]) ** 2), x[name].sum()
@@ -72,6 +73,7 @@ def test_a_second_batch_compiles_nothing():
     assert np.all(np.asarray(runs.status) == Status.MAX_ITERATIONS)
 
 
+@pytest.mark.thorough
 def test_working_memory_is_bounded_by_the_lanes():
     def wide(x, t):
         return jnp.sum((x[0] * jnp.exp(-x[1] * t) - t) ** 2)
@@ -100,6 +102,7 @@ def test_derivatives_flow_to_shared_and_own_data_past_a_failed_member():
     assert_allclose(jax.jit(jax.jacfwd(solutions, 1))(own, 5.0), [0.2, np.nan, 0.2])
 
 
+@pytest.mark.thorough
 def test_best_skips_failures_under_jit():
     def fun(x):
         return jnp.where(x > 5, -x, tilted(x))

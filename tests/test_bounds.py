@@ -77,6 +77,7 @@ def test_many_bounds_change_in_one_iteration():
         assert short.nhev <= maxhev
 
 
+@pytest.mark.thorough
 def test_the_probe_keeps_to_the_free_variables():
     def fun(x):
         return x[0] - 50 * x[0] ** 2 + jnp.cos(x[1])
@@ -113,6 +114,7 @@ def test_bounds_as_a_prefix_of_a_tree_with_a_solver():
     )
 
 
+@pytest.mark.thorough
 def test_an_empty_traced_box_is_a_status():
     solve = jax.vmap(lambda lower: jaxtr.minimize(jnp.cosh, 0.0, bounds=Bounds(lower, 1.0)))
     runs = solve(jnp.array([0.5, 2.0, jnp.nan]))

@@ -145,6 +145,7 @@ def test_orbax_checkpoints_of_format_1_resume(tmp_path):
 @pytest.mark.parametrize(
     "method", ["paper", jaxtr.Method(precondition=False)], ids=["paper", "plain"]
 )
+@pytest.mark.thorough
 def test_a_method_with_one_stage_resumes_an_earlier_format(method):
     lone = jaxtr.Solver(lambda p: (loss(p), p["head"]), has_aux=True, history=4, method=method)
     state = jaxtr.upgrade(stored("solver", 2), lone.init(params()))

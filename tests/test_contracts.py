@@ -72,6 +72,7 @@ def test_a_callback_that_is_false_is_given_x():
     assert_allclose(path[-1], [1])
 
 
+@pytest.mark.thorough
 def test_scipy_bounds_may_be_pairs_of_arrays():
     bounds = [(np.array([2.0]), np.array([3.0]))]
     assert scipy.optimize.minimize(square, [2.5], method=jaxtr.scipy_method, bounds=bounds).x == 2
@@ -113,6 +114,7 @@ def test_any_callable_may_say_what_is_frozen():
         assert_allclose([x["a"], x["b"]], [1, 0])
 
 
+@pytest.mark.thorough
 def test_narrow_parameters_stay_inside_their_bounds():
     def loss(x):
         return jnp.sum((x.astype(jnp.float32) - jnp.array([0, 1], jnp.float32)) ** 2)
@@ -127,6 +129,7 @@ def test_narrow_parameters_stay_inside_their_bounds():
         assert_allclose(np.asarray(x, float), [0.1, 0.3], atol=3e-3)
 
 
+@pytest.mark.thorough
 def test_a_bound_is_active_for_a_solve_that_stops_just_short_of_it():
     def solution(theta, lower):
         bounds = jaxtr.Bounds(lower, None)

@@ -138,6 +138,7 @@ def test_float64_data_keep_their_digits_or_the_message_says_what_was_lost():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.thorough
 def test_a_float32_line_against_years_has_errors_and_a_band():
     years = 1990 + T
     fit = curve_fit(line, jnp.asarray(years), jnp.asarray(Y))

@@ -23,6 +23,7 @@ def test_each_kind_of_objective(kind, n):
 
 
 @pytest.mark.parametrize("kind", EXPONENTIALS)
+@pytest.mark.thorough
 def test_each_kind_of_residual(kind, float32):
     t = np.linspace(0, 1, 9)
     fun = jaxtr.sum_of_squares(lambda p: p[0] * EXPONENTIALS[kind](p[1] * t) - 2 * np.exp(-t))

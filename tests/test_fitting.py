@@ -51,6 +51,7 @@ def test_the_step_is_gauss_newtons():
 
 
 @pytest.mark.parametrize("n", [1, 30])
+@pytest.mark.thorough
 def test_the_probe_uses_the_true_hessian(n):
     fun = jaxtr.sum_of_squares(lambda x: (x[0] * x[1] - 1, x[0]), has_aux=True)
     result = jaxtr.minimize(fun, np.zeros((2, n)))  # J is zero here
@@ -59,6 +60,7 @@ def test_the_probe_uses_the_true_hessian(n):
     assert_allclose(result.aux, result.x[0])
 
 
+@pytest.mark.thorough
 def test_derivatives_of_the_solution_use_the_true_hessian():
     def solve(theta):
         return jaxtr.minimize(jaxtr.sum_of_squares(lambda x: [x**2 - theta, x]), 1.0).x
@@ -104,6 +106,7 @@ def test_singular_curvature_is_reported(squares, dtype):
     assert "singular" in errors.message
 
 
+@pytest.mark.thorough
 def test_an_active_bound_is_reported():
     bounds = jaxtr.Bounds(upper={"level": None, "rate": 8e-4})
     fit = jaxtr.minimize(decay, START, Y, bounds=bounds)
@@ -124,6 +127,7 @@ THERMISTOR = jaxtr.sum_of_squares(lambda b, t, y: b[0] * jnp.exp(b[1] / (t + b[2
 
 
 @pytest.mark.parametrize("move", [1, 0.97, 1.03])
+@pytest.mark.thorough
 def test_a_far_start_with_nearly_parallel_columns(move):
     """Meyer's thermistor data, and the values that NIST certifies for them."""
     t = 50 + 5 * jnp.arange(16.0)

@@ -78,6 +78,7 @@ def test_a_large_problem_in_mixed_units():
     assert_allclose(jax.jit(jax.jacrev(solution))(b), np.linalg.inv(matrix), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_start_has_no_derivative():
     assert jax.grad(lambda x0: jaxtr.minimize(jnp.cosh, x0).x)(1.0) == 0
 

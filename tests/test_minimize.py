@@ -158,6 +158,7 @@ def test_a_preconditioner_saves_products():
     assert helped.nhev < 10 < 200 < plain.nhev
 
 
+@pytest.mark.thorough
 def test_a_preconditioner_of_the_wrong_sign_is_no_success():
     result = jaxtr.minimize(rosenbrock, START, preconditioner=lambda x, v: -v)
     assert result.status == Status.STALLED

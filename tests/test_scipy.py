@@ -66,6 +66,7 @@ def test_hess_beside_a_jax_objective():
 @pytest.mark.parametrize(
     "bounds", [[(None, 0.5), (0, None)], scipy.optimize.Bounds([-np.inf, 0], [0.5, np.inf])]
 )
+@pytest.mark.thorough
 def test_both_forms_of_bounds(bounds):
     assert_allclose(minimize(rosen, START, jac=rosen_der, bounds=bounds).x, [0.5, 0.25])
 

@@ -100,6 +100,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.thorough
 def test_what_the_plain_stage_cannot_finish_names_the_option(name, dtype):
     fun, x0, status = SHAPES[name]
     result = jaxtr.minimize(fun, x0, method=ALONE)
@@ -247,6 +248,7 @@ def test_a_gtol_that_is_met_on_a_plateau_is_not_the_end():
     assert_allclose(result.fun, 8786.404908)
 
 
+@pytest.mark.thorough
 def test_it_hands_on_once_cg_proves_costly():
     n = 200
     problem = quadratic, np.zeros(n), (np.diag(np.logspace(0, 5, n)), np.ones(n))
