@@ -248,6 +248,17 @@ def test_a_gtol_that_is_met_on_a_plateau_is_not_the_end():
     assert_allclose(result.fun, 8786.404908)
 
 
+def test_a_gtol_that_is_met_on_a_ring_of_minima_is_the_end():
+    def energy(x):
+        return (x @ x) ** -6 - 2 * (x @ x) ** -3
+
+    alone, both = (
+        jaxtr.minimize(energy, [1.0, 0.6], gtol=1e-12, method=m) for m in (ALONE, "default")
+    )
+    assert both.success
+    assert both.nfev == alone.nfev
+
+
 @pytest.mark.thorough
 def test_it_hands_on_once_cg_proves_costly():
     n = 200

@@ -169,7 +169,7 @@ def judge(task: Task, state: Iterate, ending: Ending) -> Iterate:
     status = _status(task, state, ending, size)
     if rules.hands_on:
         doubt = _is_in_doubt(status, point.fun, state.progress.last_norm, task.limits.gtol)
-        if task.problem.saturates and point.x.size <= FEW:
+        if task.problem.exponential and point.x.size <= FEW:
             astray, seen = _may_be_on_a_plateau(task, state, ending.test), state.progress
             excess = jnp.where(astray, TOO_SOFT, seen.excess)
             state, doubt = state._replace(progress=seen._replace(excess=excess)), doubt | astray

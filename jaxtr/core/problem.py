@@ -83,6 +83,7 @@ class Problem:
     coupled: bool = False  # something in it suggests a dense one
     work: int = 0  # of one evaluation, in elementwise operations
     saturates: bool = False  # it has a function such as exp or 1 / x, whose slope can underflow
+    exponential: bool = False  # of those, one such as exp or tanh, which does so within a step
     saturation: Callable[[Array], Saturation] | None = None  # where more can be told of that
     gradients_per_product: int = 0
     product_width: int = 1  # how many products may be taken in one vmapped call

@@ -218,6 +218,7 @@ class Objective:
             coupled=long_sums or costly,
             work=program.work,
             saturates=program.saturates,
+            exponential=program.is_exponential,
             saturation=survey if program.saturates and traceable else None,
             gradients_per_product=2 if differenced else 0,
             product_width=max(width, 1),

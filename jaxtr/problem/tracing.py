@@ -55,9 +55,12 @@ class Program:
         return hash(self.key)
 
     @property
+    def is_exponential(self) -> bool:
+        return bool(self.primitives & saturation.PRIMITIVES)
+
+    @property
     def saturates(self) -> bool:
-        exponential = bool(self.primitives & saturation.PRIMITIVES)
-        return exponential or self.divides or not self.is_transparent
+        return self.is_exponential or self.divides or not self.is_transparent
 
     @property
     def is_transparent(self) -> bool:
