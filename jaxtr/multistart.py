@@ -27,7 +27,12 @@ class Minima(NamedTuple):
 
 
 def distinct_minima(
-    runs: Result, *, by: Literal["x", "fun"] = "x", rtol: float = 1e-5, atol: float = 1e-4
+    runs: Result,
+    *,
+    by: Literal["x", "fun"] = "x",
+    rtol: float = 1e-5,
+    atol: float = 1e-4,
+    successful: bool = True,
 ) -> Minima:
     """Group the members of a batch that succeeded by the minimum that they reached.
 
@@ -39,6 +44,7 @@ def distinct_minima(
             rotation, gives one minimum many positions.
         rtol: Two members agree if every entry is within `atol + rtol * abs(entry)`.
         atol: As above. Lower it for variables or values that are small in their own units.
+        successful: `False` counts every member with a finite value, whatever its status.
 
     Examples:
         >>> import jax.numpy as jnp, jaxtr
@@ -59,11 +65,12 @@ def distinct_minima(
     wide = [np.asarray(leaf, complex if np.iscomplexobj(leaf) else float) for leaf in leaves]
     features = np.hstack([leaf.reshape(len(values), leaf.size // len(values)) for leaf in wide])
 
-    left = np.flatnonzero(np.asarray(runs.success))
+    left = np.flatnonzero(np.asarray(runs.success) if successful else np.isfinite(values))
     left = left[np.argsort(values[left], kind="stable")]
     members, counts = [], []
     while left.size:
         same = np.isclose(features[left], features[left[0]], rtol, atol).all(axis=1)
+        same[0] = True  # a failed member may hold a NaN, which is not close to itself
         members.append(left[0])
         counts.append(same.sum())
         left = left[~same]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxtr.core import loops
+from jaxtr.core import handover, loops
 from jaxtr.core import update as core
 from jaxtr.core.arrays import count
 from jaxtr.core.method import Limits, Method
@@ -152,7 +152,7 @@ def _outputs(theta: Theta, iterate: Iterate, x: Array) -> tuple[optax.Updates, T
 def _plain_move(
     theta: Theta, limits: Limits, before: Iterate, x: Array, method: Method
 ) -> tuple[optax.Updates, TrustRegionState]:
-    task = engine.plain_task(theta, limits, method, before.start)
+    task = engine.task(theta, limits, method, before.start, second=False)
     after = core.move(task, engine.for_plain_stage(theta, method, before), x)
     return _outputs(theta, engine.rejoined(after, before), x)
 
@@ -161,9 +161,15 @@ def _second_move(
     theta: Theta, limits: Limits, iterate: Iterate, x: Array, nit: Array, method: Method
 ) -> tuple[optax.Updates, TrustRegionState]:
     """`nit` is that before this update, which may have had its move from the plain stage."""
-    stage = engine.second_stage(theta, limits, method)
+    task = engine.task(theta, limits, method, iterate.start, second=True)
+
+    def move(_: Array, now: Iterate) -> Iterate:
+        # Parameters never go back to their start.
+        return core.move(task, handover.take_over(task, now, goes_back=False), x)
+
     due = (iterate.stage != PLAIN) & (iterate.nit == nit)
-    return _outputs(theta, loops.only_if(due, lambda _, now: stage.move(now, x), iterate), x)
+    after = loops.only_if(due, move, engine.for_second_stage(task, iterate))
+    return _outputs(theta, engine.rejoined(after, iterate), x)
 
 
 _compiled_plain_move = compiling.jit("method")(_plain_move)

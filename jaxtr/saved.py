@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr.core.second_stage import reserves
-from jaxtr.core.second_stage.metrics import banded, dense, factored, secant
-from jaxtr.core.state import FORMAT_VERSION, LAST, PLAIN, Iterate
-from jaxtr.core.status import Status
+from jaxtr.core import preconditioners
+from jaxtr.core.handover import no_attempt
+from jaxtr.core.state import FORMAT_VERSION, LAST, PLAIN, UNEXAMINED, Iterate
 from jaxtr.optax_step import TrustRegionState
 from jaxtr.problem.options import check_version
 from jaxtr.solver import State
@@ -18,105 +17,73 @@ Fields = dict[str, Any]  # arrays, by their dotted paths
 
 _FULL, _LONGER = 2, 4  # phases of the search in format 1; those below _FULL have no trial step
 _MOVED_IN_2 = {
-    "metric.due": "metrics.diagonal",
-    "memory.directions": "metrics.recycled.directions",
-    "memory.products": "metrics.recycled.products",
-    "memory.oldest": "metrics.recycled.oldest",
-    "watch.reach": "progress.reach",
-    "watch.first_size": "progress.first_size",
     "watch.first_norm": "progress.first_norm",
     "watch.least_norm": "progress.last_norm",
     "watch.idle": "progress.idle",
     "watch.settled": "progress.settled",
     "watch.blocked": "progress.blocked",
+    "metric.scale": "scaling.scale",
 }
+# What the preconditioners kept, and what rules that have gone remembered of the way.
+_CACHED_IN_1 = "metric.", "memory.", "watch.", "step.cauchy", "step.energy"
+_WAY_IN_2 = "reach", "steepest", "size", "first_size", "outward", "settled", "exact"
+_CACHED_IN_2 = (
+    *("scaling.", "metrics.", "step.significance", "step.magnitude", "lagrangian.from_zero"),
+    *(f"progress.{name}" for name in _WAY_IN_2),
+)
+
+
+def _without(fields: Fields, prefixes: tuple[str, ...]) -> Fields:
+    return {name: value for name, value in fields.items() if not name.startswith(prefixes)}
 
 
 def _iterate_from_1(saved: Fields) -> Fields:
-    """The step, the radius and the scale carry over. Today's test starts with nothing confirmed."""
-    old = {_MOVED_IN_2.get(name, name): value for name, value in saved.items()}
-    phase, scale, was_banded = map(old.pop, ("search.phase", "metric.scale", "metric.banded"))
-    del old["metric.current"], old["step.cauchy"]
-    x, fun, no = old["point.x"], old["point.fun"], jnp.zeros_like(phase, bool)
-    begun = jnp.expand_dims(jnp.asarray(old["nfev"]) > 0, range(no.ndim, x.ndim))
-    new = {
+    """As far as `_iterate_from_2` reads it. Today's test starts with nothing confirmed."""
+    old = _without({_MOVED_IN_2.get(name, name): v for name, v in saved.items()}, _CACHED_IN_1)
+    phase = old.pop("search.phase")
+    no = jnp.zeros_like(phase, bool)
+    return old | {
         "step.conclusive": no,
-        "step.significance": jnp.full_like(fun, jnp.inf),
-        "step.magnitude": jnp.sqrt(old.pop("step.energy")),
         "search.stretch": jnp.where(phase >= _FULL, old["search.stretch"], 0),
         "search.tries": jnp.where(phase == _FULL, 0, jnp.maximum(old["search.tries"], 1)),
         "search.longer": phase == _LONGER,
-        "scaling.scale": jnp.where(begun, scale, 0),
-        "scaling.sensitivity": jnp.where(begun, 1 / scale, 0),
-        **{f"scaling.{name}": no for name in ("current", "definite", "singular", "cancels")},
-        "scaling.condition": jnp.zeros_like(fun),
-        "progress.steepest": jnp.abs(old["point.gradient"]),
-        "progress.size": jnp.max(jnp.abs(x), axis=range(no.ndim, x.ndim)),
-        "progress.last_fun": fun,
-        "progress.outward": jnp.zeros_like(phase),
-        "progress.exact": no,
+        "progress.last_fun": old["point.fun"],
         "reason": jnp.zeros_like(phase),
-        "plateau": jnp.zeros_like(x, bool),
+        "plateau": jnp.zeros_like(old["point.x"], bool),
         "differenced": no,
     }
-    size = x.size // no.size
-    if size in dense.SIZES:
-        columns = jnp.reshape(scale, (*no.shape, 1, size))
-        eye = jnp.eye(size, dtype=bool).reshape((1,) * no.ndim + (size, size))
-        zeros = jnp.zeros((*no.shape, size), x.dtype)
-        formed = dense.Kept(jnp.where(eye, columns, 0), zeros, zeros.astype(jnp.int32))
-        kept: dict[str, Any] = {"dense": formed}
-        if size in secant.SIZES:
-            kept["secant"] = secant.Kept(formed, formed.basis, zeros, zeros, zeros, 0 * phase)
-        new |= _fields({"metrics": kept})
-    if size in banded.SIZES:
-        new["metrics.banded"] = jnp.where(was_banded, reserves.IN_USE, jnp.zeros_like(phase))
-    if size in factored.SIZES:
-        new["metrics.factored"] = jnp.zeros_like(phase)
-    return old | new
-
-
-_FOR_THE_SECOND_STAGE = ("scaling.", "metrics.", "progress.", "plateau", "lagrangian.")
 
 
 def _iterate_from_2(old: Fields, like: Iterate) -> Fields:
-    """Format 2 had only today's second stage, in which a solve that had begun goes on.
-
-    A method without that stage drops what it kept, all of which was a cache.
-    """
+    """Every solve of format 2 was preconditioned, and one that had begun goes on in that stage."""
     x, fun, nfev = (jnp.asarray(old[name]) for name in ("point.x", "point.fun", "nfev"))
-    second = {name: old.pop(name) for name in list(old) if name.startswith(_FOR_THE_SECOND_STAGE)}
-    second |= {name: old.pop(f"step.{name}") for name in ("significance", "magnitude")}
-    second |= {name: value for name, value in old.items() if name.startswith("best")}
-    none = jnp.zeros_like(nfev)
-    second |= {
-        "first_nit": none,
-        "first_nhev": none,
-        "first_status": none + Status.RUNNING.value,
-        "first_reason": none,
-        "first_plateau": jnp.zeros_like(x, bool),
-    }
-    seen = ("first_norm", "last_fun", "last_norm", "idle", "blocked")
-    new = {f"progress.{name}": second[f"progress.{name}"] for name in seen} | {
-        "progress.level": second["progress.idle"] > 0,
-        "progress.change": jnp.where(second["progress.settled"], 0, jnp.full_like(fun, jnp.inf)),
-        "progress.saddle": jnp.full_like(fun, jnp.inf),
+    none, unknown, plateau = jnp.zeros_like(nfev), jnp.full_like(fun, jnp.inf), old.pop("plateau")
+    new = {
+        "progress.level": old["progress.idle"] > 0,
+        "progress.change": jnp.where(old["progress.settled"], 0, unknown),
+        "progress.stride": unknown,
+        "progress.saddle": unknown,
         "progress.excess": none,
         "progress.stiffness": jnp.zeros_like(fun),
         "start": x,
         "stage": none + PLAIN,
+        "hessian": none + UNEXAMINED,
     }
     if "history.x" in old:
-        new["step.scale"] = second["scaling.scale"]
+        new["step.scale"] = old["scaling.scale"]
     if like.secant is not None:
         new["secant.matrix"] = jnp.zeros_like(like.secant.matrix)
         new["secant.formed_at"] = jnp.full_like(like.secant.formed_at, jnp.inf)
-    if like.steepest is not None:
-        new["steepest"] = second["progress.steepest"]
-    if like.second is not None:
+    if like.cache is not None:
+        flat = jnp.reshape(x, (nfev.size, *x.shape[nfev.ndim :]))
+        blank = jax.vmap(lambda x: {"cache": preconditioners.blank(x), "attempt": no_attempt(x)})
+        new |= {n: v.reshape(nfev.shape + v.shape[1:]) for n, v in _fields(blank(flat)).items()}
+        new["attempt.plateau"] = plateau
         new["stage"] = jnp.where(nfev > 0, none + LAST, PLAIN)  # `Solver.init` always evaluates
-        new |= {f"second.{name}": value for name, value in second.items()}
-    return old | new
+    if like.lagrangian is not None:
+        new |= {"stage": none + LAST, "lagrangian.restoring": none > 0}
+        new["lagrangian.shares"] = jnp.ones_like(like.lagrangian.shares)
+    return _without(old, _CACHED_IN_2) | new
 
 
 def _name(path: Any) -> str:

@@ -110,7 +110,8 @@ def _plain_step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) 
 
 @compiling.jit("method")
 def _second_step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
-    return engine.second_stage(theta, limits, method).run(iterate, work=np.int32(1))
+    task = engine.task(theta, limits, method, iterate.start, second=True)
+    return engine.second(task, iterate, work=np.int32(1))
 
 
 def _step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:

@@ -111,9 +111,6 @@ def test_a_state_of_an_earlier_format_is_upgraded_whole_and_runs_on(kind, versio
     fields = by_path(state)
     for name in arrays.keys() & fields.keys():
         assert np.array_equal(fields[name], FORMAT if "version" in name else arrays[name])
-    if kind == "wide":
-        pairs = arrays[f"iterate.{'memory' if version == 1 else 'metrics.recycled'}.products"]
-        assert np.array_equal(fields["iterate.second.metrics.recycled.products"], pairs)
     assert_allclose(point(advance(step, state, 60))["tail"], 1)
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
-from jaxtr.core.second_stage.metrics import recycled
+from jaxtr.core.preconditioners import recycled
 from tests.problems import in_second_stage, quadratic, symmetric, tolerance
 
 N = 48

@@ -1,7 +1,7 @@
 """Bounds, after Lin and Moré's TRON: a Cauchy step, then CG on successive faces of the box."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,7 @@ from jaxtr.core.arrays import (
     select,
     some,
 )
+from jaxtr.core.model import Model
 from jaxtr.core.problem import Box, Point, Problem
 
 MOST_FACES = 8  # in one trial step, where each may meet many bounds
@@ -80,10 +81,12 @@ class _Faces(NamedTuple):
     going: Array
 
 
-def _projected_search(model: Any, room: Box, now: _Faces, part: cg.Solution, budget: Array) -> _Cut:
+def _projected_search(
+    model: Model, room: Box, now: _Faces, part: cg.Solution, budget: Array
+) -> _Cut:
     """The first of clip(s + w), clip(s + w/4), ... that lowers the model enough.
 
-    Clipping would wreck a step in a full metric, so there it goes only as far as the first bound.
+    Clipping would wreck a step in a tilted basis, so there it goes only as far as the first bound.
     """
     w = part.step
     along = jnp.where(now.free, model.to_step(w), 0)
@@ -92,11 +95,11 @@ def _projected_search(model: Any, room: Box, now: _Faces, part: cg.Solution, bud
 
     def cut(t: Array, spent: Array) -> _Cut:
         target = jnp.where(t >= breakpoints, side, now.step + t * along)
-        change = t * w if model.from_step is None else model.from_step(target - now.step)
+        change = model.from_step(target - now.step) if model.basis is None else t * w
         image, slope = model.product(change), dot(now.residual, change)
         return _Cut(target, change, image, -slope - dot(change, image) / 2, t / 4, spent + 1)
 
-    if model.from_step is None:
+    if model.basis is not None:
         return cut(jnp.minimum(jnp.min(breakpoints), 1), count(0))
 
     def attempt(last: _Cut) -> _Cut:
@@ -116,11 +119,10 @@ def _projected_search(model: Any, room: Box, now: _Faces, part: cg.Solution, bud
 
 def solve_on_faces(
     solve: Callable[[Operator, Array, Array, Array, object], cg.Solution],
-    model: Any,
-    free: Array,
+    model: Model,
     room: Box,
     budget: Array,
-    probing: Array,
+    testing: Array,
     kept: object,
 ) -> tuple[cg.Solution, Array]:
     """Minimise the model over steps within `room`. Also returns the step in the variables of x.
@@ -131,13 +133,13 @@ def solve_on_faces(
     Args:
         solve: (projection, model gradient, length used, most products, kept) -> CG's solution.
         model: The model.
-        free: The variables that may move.
         room: The bounds on the step.
         budget: The most products to spend.
-        probing: Solve in full on the first face and stop.
-        kept: What a metric that learns from CG starts with.
+        testing: Solve in full on the first face and stop.
+        kept: What a preconditioner that learns from CG starts with.
     """
-    most = model.gradient.size + 3 if model.formed else MOST_FACES
+    free, most = model.free, model.gradient.size + 3 if model.formed else MOST_FACES
+    assert free is not None
 
     def face(now: _Faces) -> _Faces:
         total, cauchy = now.solution, now.cauchy
@@ -150,7 +152,7 @@ def solve_on_faces(
         whole = every(cut.step == now.step + direction)
         if model.formed:  # an escape that a bound blocks at once may still be projected
             through = _Cut(direction, part.step, cut.image, -part.model, cut.stretch, cut.spent)
-            cut = _Cut(*(jnp.where(probing, *pair) for pair in zip(through, cut, strict=True)))
+            cut = _Cut(*(jnp.where(testing, *pair) for pair in zip(through, cut, strict=True)))
         # A cut step solves nothing, and one good gradient step is no reason to think so.
         outcome = jnp.where((part.outcome == cg.SOLVED) & ~whole, cg.TRUNCATED, part.outcome)
         total = part._replace(
@@ -164,7 +166,7 @@ def solve_on_faces(
         changed = (cut.gain > 0) | some(meets)
         blocked = (now.faces == 0) & ~cauchy & ~whole
         unfinished = jnp.where(whole, cauchy & (outcome == cg.TRUNCATED), changed | blocked)
-        going = unfinished & ~probing & (now.faces + 1 < most) & (total.steps + 1 < budget)
+        going = unfinished & ~testing & (now.faces + 1 < most) & (total.steps + 1 < budget)
         free = now.free & ~meets
         return _Faces(
             total, cut.step, now.residual + cut.image, free, now.faces + 1, blocked, going
@@ -175,7 +177,7 @@ def solve_on_faces(
         zeros, zero, zero, count(cg.TRUNCATED), count(0), zero, zeros, zero, zero, kept
     )
     unmoved = jnp.zeros_like(room.lower)
-    touching = some(free & ((room.lower == 0) | (room.upper == 0))) & ~probing
+    touching = some(free & ((room.lower == 0) | (room.upper == 0))) & ~testing
     start = _Faces(nothing, unmoved, model.gradient, free, count(0), touching, budget > 0)
     end = lax.while_loop(lambda now: now.going, face, start)
     # Overshoot a little, so that rounding cannot leave a variable just short of its bound.

@@ -4,7 +4,6 @@ The last two stand in for H on the way. A success never rests on them.
 """
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,20 +21,12 @@ from jaxtr.core.arrays import (
     matmul,
     total,
 )
-from jaxtr.core.model import Model
+from jaxtr.core.model import Model, Request
 from jaxtr.core.problem import Evaluation, Point, Problem
 from jaxtr.core.state import Secant
+from jaxtr.core.tolerances import FEW
 
-FEW = 40  # variables; up to here, one wide product beats many narrow ones
 SECANT_SIZES = range(4, FEW + 1)  # below, H costs no more than the extra steps would
-
-
-class Request(NamedTuple):
-    """What the model is for."""
-
-    wanted: Array  # if not, nothing is spent on it
-    confirming: Array  # a step that the stopping test may rest on
-    testing: Array  # the negative-curvature test
 
 
 def is_formed(problem: Problem, size: int) -> bool:
@@ -71,8 +62,8 @@ def _equilibrated(matrix: Array, gradient: Array) -> Model:
     """Scaled to a unit diagonal, as in Marquardt's method, so that x's units do not matter."""
     scale = finite_or(lax.rsqrt(jnp.abs(whitening.diagonal(matrix))), 1)
     scaled = finite_or(scale[:, None] * matrix * scale[None, :], 0)
-    product = functools.partial(_times, scaled)
-    return Model(product, gradient, scale.reshape(gradient.shape), formed=True)
+    scale = scale.reshape(gradient.shape)
+    return Model(functools.partial(_times, scaled), scale * gradient, scale, formed=True)
 
 
 def _gauss_newton(problem: Problem, here: Evaluation, request: Request) -> Model:
@@ -142,21 +133,19 @@ def _secant(
     return _equilibrated(matrix, gradient), secant, x.size * count(due)
 
 
-def _matrix_free(problem: Problem, here: Evaluation, request: Request) -> Model:
-    x, hessian, approximate = here.point.x, here.hessian, here.gauss_newton
+def products(here: Evaluation, exact: Array) -> Operator:
+    """Gauss-Newton's for a sum of squares, unless the `exact` ones are needed."""
+    hessian, approximate = here.hessian, here.gauss_newton
 
     def product(v: Array) -> Array:
         if approximate is None:
             image = hessian(v)
         else:
-            image = loops.only_if(
-                request.testing, lambda on, _: hessian(jnp.where(on, v, 0)), approximate(v)
-            )
+            image = loops.only_if(exact, lambda on, _: hessian(jnp.where(on, v, 0)), approximate(v))
         # A variable whose curvature is not finite is treated as flat; the others keep theirs.
         return finite_or(image, 0)
 
-    given = problem.preconditioner and functools.partial(problem.preconditioner, x)
-    return Model(product, here.point.gradient, preconditioner=given)
+    return product
 
 
 def model(
@@ -164,7 +153,9 @@ def model(
 ) -> tuple[Model, Secant | None, Array]:
     """The model, the secant matrix as it is now, and the products spent on forming a matrix."""
     if not formed:
-        return _matrix_free(problem, here, request), secant, count(0)
+        given = problem.preconditioner and functools.partial(problem.preconditioner, here.point.x)
+        free = Model(products(here, request.testing), here.point.gradient, preconditioner=given)
+        return free, secant, count(0)
     if secant is not None:
         return _secant(problem, here, secant, request)
     return _gauss_newton(problem, here, request), None, here.point.x.size * count(request.wanted)

@@ -11,18 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import cg, loops
-from jaxtr.core.arrays import count, length, pseudo_random
-from jaxtr.core.curvature import FEW
-from jaxtr.core.model import Model
-from jaxtr.core.problem import Box
-from jaxtr.core.subproblem import Subproblem
+from jaxtr.core.arrays import count, divide, eps_of, finite_or, largest, length, pseudo_random
+from jaxtr.core.model import Model, Request
+from jaxtr.core.tolerances import FEW, flat
 
 HIDDEN = 1e-3  # about the chance that an eigenvector has too small a share of b to be seen
-MOST_STEPS = 1000  # on a singular H the run would never converge
+MOST_STEPS = 1000  # of the plain stage: on a singular H the run would never converge
 
 
 class CurvatureTest(NamedTuple):
-    """What the run found, in the model's variables."""
+    """What the run found. Lengths and curvatures are in the model's variables, vectors in x's."""
 
     ran: Array
     outcome: Array
@@ -32,6 +30,7 @@ class CurvatureTest(NamedTuple):
     direction: Array  # the last, of unit length
     curvature: Array  # along it
     scale: Array | None  # the model's, and zero for an active variable; None is all ones
+    softest: Array | None  # in the preconditioned stage, about the softest direction resolved
 
 
 def noise_like(x: Array) -> Array:
@@ -41,10 +40,12 @@ def noise_like(x: Array) -> Array:
     return loops.once(noise / length(noise))
 
 
-def not_run(like: Array, weighted: bool) -> CurvatureTest:
+def not_run(like: Array, weighted: bool, preconditioned: bool) -> CurvatureTest:
     zero, zeros = jnp.zeros((), like.dtype), jnp.zeros_like(like)
-    scale = zeros if weighted else None
-    return CurvatureTest(jnp.asarray(False), count(0), zero, zero, zero, zeros, zero, scale)
+    scale, softest = (
+        zeros if has else None for has in (weighted or preconditioned, preconditioned)
+    )
+    return CurvatureTest(jnp.asarray(False), count(0), *(zero,) * 3, zeros, zero, scale, softest)
 
 
 def size_of_b(stiffness: Array) -> Array:
@@ -52,40 +53,54 @@ def size_of_b(stiffness: Array) -> Array:
     return jnp.where(stiffness > 0, stiffness, 1)
 
 
+def most_steps(like: Array) -> int:
+    """By Chebyshev's bound, enough to gain nine digits on any H with no flat direction."""
+    return min(20 * like.size + 100, int(10 / flat(eps_of(like)) ** 0.5))
+
+
 def pose(
-    usual: Subproblem, testing: Array, in_full: Array, noise: Array, stiffness: Array, steps: int
-) -> Subproblem:
-    """The test if `testing`, and otherwise the usual subproblem. A short test has so many steps."""
-    (model, truncation, room, size), n = usual, noise.size
+    model: Model, usual: cg.Truncation, request: Request, b: Array, steps: int
+) -> tuple[Model, cg.Truncation]:
+    """The test if it is requested, and otherwise the usual run. A short test has so many steps."""
+    n, testing, stagnation, error = b.size, request.testing, usual.stagnation, usual.noise
     short = max(steps, 2 * n) if n <= FEW else steps
-    most = jnp.where(in_full, count(max(steps, min(4 * n + 10, MOST_STEPS))), short)
-    stagnation, b = truncation.stagnation, size_of_b(stiffness) * noise
-    error = truncation.noise
-    truncation = truncation._replace(
-        radius=jnp.where(testing, 0, truncation.radius),
-        boundary=jnp.where(testing, jnp.inf, truncation.boundary),
-        tolerance=jnp.where(testing, HIDDEN / n**0.5, truncation.tolerance),
-        max_steps=jnp.where(testing, most, truncation.max_steps),
+    full = min(4 * n + 10, MOST_STEPS) if model.scaling is None else most_steps(b)
+    most = jnp.where(request.certifying, count(max(steps, full)), short)
+    # Where H is singular z grows without end, and CG can resolve nothing beyond this.
+    longest = jnp.inf if model.scaling is None or model.formed else 1 / eps_of(b)
+    truncation = usual._replace(
+        radius=jnp.where(testing, 0, usual.radius),
+        boundary=jnp.where(testing, longest, usual.boundary),
+        tolerance=jnp.where(testing, HIDDEN / n**0.5, usual.tolerance),
+        max_steps=jnp.where(testing, most, usual.max_steps),
         stagnation=None if stagnation is None else jnp.where(testing, -1, stagnation),
         noise=error and (lambda stiffness: jnp.where(testing, 0, error(stiffness))),
+        least_gain=None if usual.least_gain is None else jnp.where(testing, 0, usual.least_gain),
     )
-    if room is not None:
-        room = Box(
-            jnp.where(testing, -jnp.inf, room.lower), jnp.where(testing, jnp.inf, room.upper)
-        )
-    model = model._replace(slope=jnp.where(testing, model.from_step(b), model.slope))
-    return Subproblem(model, truncation, room, jnp.where(testing, size_of_b(stiffness), size))
+    slope = jnp.where(testing, b.reshape(model.slope.shape), model.slope)
+    return model._replace(slope=slope), truncation
 
 
-def read(model: Model, solution: cg.Solution, testing: Array) -> CurvatureTest:
-    plain = model.scale is None and model.free is None
+def _softest(model: Model, z: Array) -> Array | None:
+    if model.scaling is None:
+        return None
+    # A basis has made all directions alike, and a step of inverse iteration tells them apart.
+    weights = model.scaling.sensitivity
+    z = finite_or(weights * model.to_step(z), 0)
+    z = model.to_step(model.to_slope(weights * divide(z, largest(z))))
+    return finite_or(divide(z, largest(weights * z)), 0)
+
+
+def read(model: Model, solution: cg.Solution, x: Array, testing: Array) -> CurvatureTest:
+    scale = model.scale if model.free is None else jnp.where(model.free, model.scale_like(x), 0)
     return CurvatureTest(
         ran=testing,
         outcome=solution.outcome,
         length=solution.length,
         softness=solution.softness,
         stiffness=solution.stiffness,
-        direction=solution.direction,
+        direction=model.to_step(solution.direction),
         curvature=solution.curvature,
-        scale=None if plain else model.to_step(jnp.ones_like(model.slope)),
+        scale=scale,
+        softest=_softest(model, solution.step),
     )

@@ -22,8 +22,9 @@ from jaxtr.core.arrays import (
     matmul,
     pseudo_random,
 )
+from jaxtr.core.preconditioners import diagonal
 from jaxtr.core.problem import Point, Problem
-from jaxtr.core.second_stage.metrics import dense, diagonal
+from jaxtr.core.tolerances import FEW
 
 MOST_ROUNDS = 8  # of whitening; each gains the digits of the dtype, less two
 MOST_FACES = 4
@@ -62,7 +63,7 @@ class Formed:
             scale = jnp.where(first, whitening.unit_scale(before.matrix, 1), 1)
             before = whitening.rescaled(before, scale)
             found = whitening.survey(before, error)
-            after = whitening.whiten(before, found, 1, eps_of(eye) ** 2 * eye, n not in dense.SIZES)
+            after = whitening.whiten(before, found, 1, eps_of(eye) ** 2 * eye, n > FEW)
             settled = whitening.is_steady(jnp.abs(before.matrix), 1) | found.null
             curvature = whitening.diagonal(after.matrix)
             settled = jnp.all(settled) & ~first
@@ -110,7 +111,7 @@ class MatrixFree:
         return size * scale * solution.step, solution, (solution.outcome == cg.SOLVED) & resolved
 
     def factor(self, product: Operator, free: Array) -> Factor:
-        scale, curved, _ = diagonal.equilibrate(product, jnp.ones_like(self.like), self.like)
+        scale, curved = diagonal.equilibrate(product, jnp.ones_like(self.like))
         # A singular H allows no solve for a pseudo-random vector.
         noise = jnp.where(free, pseudo_random(scale), 0)
         soft, solution, solved = self._run(product, scale, noise)

@@ -64,3 +64,4 @@ class Limits(NamedTuple):
     maxiter: Array
     maxhev: Array
     max_cg_steps: Array | None = None
+    penalty: Array | None = None  # of an augmented Lagrangian, by which CG must be more exact

@@ -55,8 +55,9 @@ class Evaluation(NamedTuple):
 class Saturation(NamedTuple):
     """Of the functions in the objective whose slope can underflow, such as exp and 1 / x."""
 
-    fed_by: Array  # the variables that their arguments depend on
-    widespread: Array  # most of their slopes are lost in the rounding of the largest
+    fed_by: Array  # the variables that their arguments are known to depend on
+    may_feed: Array  # those, or all if such a function lies where it cannot be seen
+    spent: Array  # a direction changes only arguments at which the slope is all but lost
 
 
 class Constraints(NamedTuple):
@@ -68,8 +69,7 @@ class Constraints(NamedTuple):
     jacobian: Callable[[Array], tuple[Operator, Operator]]  # x -> (v -> Jv, u -> J'u)
     # (x, a mask of constraints) -> the variables that they may depend on, even with no slope at x
     used_by: Callable[[Array, Array], Array]
-    saturates: bool  # as in `Problem`, where these two speak of f alone
-    saturation: Callable[[Array], Saturation] | None
+    saturation: Callable[[Point, Array], Saturation] | None  # that of `Problem` is f's alone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +84,8 @@ class Problem:
     work: int = 0  # of one evaluation, in elementwise operations
     saturates: bool = False  # it has a function such as exp or 1 / x, whose slope can underflow
     exponential: bool = False  # of those, one such as exp or tanh, which does so within a step
-    saturation: Callable[[Array], Saturation] | None = None  # where more can be told of that
+    saturation: Callable[[Point, Array], Saturation] | None = None  # along a direction, if so
+    piecewise: bool = False  # it has a function such as max, and so may be truly level somewhere
     gradients_per_product: int = 0
     product_width: int = 1  # how many products may be taken in one vmapped call
     sharded: bool = False  # x is spread over devices, and must not be reshaped

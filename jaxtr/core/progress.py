@@ -1,15 +1,17 @@
 """Whether the solve is still getting anywhere."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import count, eps_of, largest
 from jaxtr.core.line_search import Move
-from jaxtr.core.rounding import value_error
 from jaxtr.core.state import Progress, Search
 
 FLATTER = 0.9  # of the gradient's norm: progress that f may be too coarse to show
+PLUNGE = 0.01  # likewise; a Newton step down a tail leaves a third of it, or more
 JITTER = 4  # units in the last place, by which x moves without getting anywhere
 
 
@@ -22,17 +24,33 @@ def relative_change(new: Array, x: Array, start: Array) -> Array:
     return largest((new - x) / jnp.maximum(extent(x, start), jnp.finfo(x.dtype).tiny))
 
 
-def observe(
-    eps: float, before: Progress, search: Search, move: Move, fun: Array, norm: Array, change: Array
-) -> Progress:
-    """The record after an evaluation that found this value and this norm of the gradient."""
+class Observation(NamedTuple):
+    """Of one evaluation."""
+
+    fun: Array
+    norm: Array  # of the gradient
+    change: Array  # relative
+    stride: Array | None  # the length of the full step; zero or None to follow a tail
+    rounding: Array  # of f
+
+
+def observe(before: Progress, search: Search, move: Move, seen: Observation) -> Progress:
+    fun, norm, change, stride, rounding = seen
     first, real = before.is_fresh, move.moves & (change > JITTER * eps_of(change))
-    lower = first | (real & (fun < before.last_fun - value_error(eps, fun)))
-    progress = lower | (real & (norm < FLATTER * before.last_norm))
+    lower = first | (real & (fun < before.last_fun - rounding))
+    # Down a tail the gradient falls for ever, but the steps do not shorten as at a minimum.
+    needed: Array | float = FLATTER
+    if stride is not None:
+        needed = jnp.where(stride <= FLATTER * before.stride, FLATTER, jnp.full_like(norm, PLUNGE))
+    progress = lower | (real & (norm < needed * before.last_norm))
     # An extrapolation that fails takes nothing from the full step before it.
     fruitless = move.ends & ~(search.longer & (before.change > JITTER * eps_of(change)))
     finite = jnp.isfinite(fun) & jnp.isfinite(norm)
     lower, progress, fruitless, finite = loops.decided(lower, progress, fruitless, finite)
+    if stride is not None:
+        before = before._replace(
+            stride=jnp.where(progress & search.is_trial, stride, before.stride)
+        )
     return before._replace(
         first_norm=jnp.where(first, norm, before.first_norm),
         last_fun=jnp.where(lower, fun, before.last_fun),

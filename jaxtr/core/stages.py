@@ -1,11 +1,13 @@
 """The story of a solve.
 
-    x       = iterate(plain)         the paper's loop; it ends when it settles, or proves costly
+    x       = iterate(plain)               the paper's loop, until it settles or proves costly
     verdict = certify(x)
     if the verdict is "not yet":
-        x, verdict = second_stage(x)     and once more from the start, if that fails
+        x       = iterate(preconditioned)  the same loop; once more from the start, if it fails
+        verdict = certify(x)
 
-Outside `jit` the two are separate programs, and the second is compiled only when a solve needs it.
+With constraints, outer iterations repeat the second half. Outside `jit` the two stages are separate
+programs, and the second is compiled only when a solve needs it.
 """
 
 from collections.abc import Callable
@@ -13,9 +15,12 @@ from typing import TypeVar
 
 from jax import Array, lax
 
-from jaxtr.core import certificate, iteration
-from jaxtr.core.iteration import Ending, Task
+from jaxtr.core import certificate, handover, iteration
+from jaxtr.core.constraints import outer
+from jaxtr.core.iteration import Ending
+from jaxtr.core.preconditioners import reserves
 from jaxtr.core.state import PLAIN, Iterate
+from jaxtr.core.subproblem import Task
 
 T = TypeVar("T")
 
@@ -25,7 +30,7 @@ def is_plain(state: Iterate) -> Array:
 
 
 def is_waiting(state: Iterate) -> Array:
-    """For the second stage."""
+    """For the preconditioned stage."""
     return state.running & (state.stage != PLAIN)
 
 
@@ -40,22 +45,22 @@ def repeat(
     task: Task,
     one_pass: Callable[[Iterate, T], tuple[Iterate, Ending, T]],
     going: Callable[[Iterate, T], Array],
-    state: Iterate,
-    extra: T,
+    conclude: Callable[[Task, Iterate, Ending], Iterate],
+    carry: tuple[Iterate, T],
 ) -> Iterate:
-    """Passes while `going`, and the verdict. Only a step out of a saddle brings a second turn."""
+    """Passes while `going`, and the conclusion. That may bring another turn, as from a saddle."""
 
-    def to_verdict(carry: tuple[Iterate, T]) -> tuple[Iterate, T]:
+    def turn(carry: tuple[Iterate, T]) -> tuple[Iterate, T]:
         state, ending, extra = lax.while_loop(
             lambda now: ~now[1].ended & going(now[0], now[2]),
             lambda now: one_pass(now[0], now[2]),
             (carry[0], iteration.not_ended(task), carry[1]),
         )
-        return certificate.judge(task, state, ending), extra
+        return conclude(task, state, ending), extra
 
-    if not task.rules.escapes:
-        return to_verdict((state, extra))[0]
-    return lax.while_loop(lambda carry: going(*carry), to_verdict, (state, extra))[0]
+    if not task.rules.escapes and carry[0].attempt is None and carry[0].lagrangian is None:
+        return turn(carry)[0]
+    return lax.while_loop(lambda carry: going(*carry), turn, carry)[0]
 
 
 def plain(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
@@ -64,11 +69,42 @@ def plain(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
         task,
         lambda now, _: (*iteration.advance(task, now), None),
         lambda now, _: is_plain(now) & has_time(state, now, work),
-        state,
-        None,
+        certificate.judge,
+        (state, None),
     )
 
 
-def plain_pass(task: Task, state: Iterate) -> Iterate:
-    """One pass, for a member of a batch that goes side by side. It may have ended already."""
-    return certificate.judge(task, *iteration.advance(task, state, is_plain(state)))
+def _advance(task: Task, state: Iterate, live: Array | bool = True) -> tuple[Iterate, Ending]:
+    if state.lagrangian is not None:
+        return outer.advance(task, state, live)
+    after, ending = iteration.advance(task, state, live)
+    return after, ending._replace(ended=ending.ended | (live & handover.crawls(task, after)))
+
+
+def _conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
+    if state.lagrangian is not None:
+        return outer.conclude(task, state, ending)
+    return handover.after_attempt(task, certificate.judge(task, state, ending))
+
+
+def preconditioned(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
+    """The preconditioned stage, to its end or to a pause."""
+
+    def has_means(now: Iterate) -> Array | bool:
+        """It also pauses to ask for a preconditioner that has not been compiled."""
+        return now.cache is None or ~reserves.were_wanted(task.rules.preconditioners, now.cache)
+
+    return repeat(
+        task,
+        lambda now, _: (*_advance(task, now), None),
+        lambda now, _: is_waiting(now) & has_time(state, now, work) & has_means(now),
+        _conclude,
+        (handover.take_over(task, state), None),
+    )
+
+
+def one_pass(task: Task, state: Iterate) -> Iterate:
+    """For a member of a batch that goes side by side. It may have ended already."""
+    if state.attempt is None and state.lagrangian is None:
+        return certificate.judge(task, *iteration.advance(task, state, is_plain(state)))
+    return _conclude(task, *_advance(task, state, is_waiting(state)))

@@ -6,18 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.arrays import count
+from jaxtr.core.arrays import count, eps_of, length, select
 from jaxtr.core.method import Method
-from jaxtr.core.problem import Point
+from jaxtr.core.problem import Point, Standing
 from jaxtr.core.status import Status
+from jaxtr.core.tolerances import value_error
 
 FORMAT_VERSION = 3
 MOST_VARIABLES_RECORDED = 32
 
-# Where a solve is: in the plain stage; handed on by it; in the second stage; in the second stage
+# Where a solve is: in the plain stage; handed on by it; in the preconditioned stage; in that stage
 # for the last time, which is from the start if it failed from where the plain one ended.
 PLAIN, HANDED_ON, SECOND, LAST = range(4)
 TOO_SOFT = -1  # in place of `Progress.excess`: CG met a direction too soft for the plain stage
+UNEXAMINED, DEFINITE, SINGULAR = range(3)  # what the certificate found of H
 
 
 class Step(NamedTuple):
@@ -66,6 +68,7 @@ class Progress(NamedTuple):
     idle: Array  # iterations since then: the stall count
     level: Array  # the last iteration did not lower f by more than its rounding
     change: Array  # the most that the last full step changed a variable by, for its size
+    stride: Array  # the length of the last full step that made progress
     blocked: Array  # a value or gradient has not been finite since f last fell
     saddle: Array  # f where the last negative-curvature step began
     excess: Array  # CG steps beyond what a preconditioner would have cost
@@ -118,6 +121,68 @@ class History(NamedTuple):
     violation: Array | None = None
 
 
+class Cache(NamedTuple):
+    """What the preconditioners know of H. All of it can be measured again."""
+
+    scale: Array  # the region lies within norm(s / scale) <= radius; zero asks for a fresh start
+    sensitivity: Array  # about the root of H's diagonal
+    reach: Array  # the largest |x| so far, elementwise
+    magnitude: Array  # the length of x, with each variable weighted by its sensitivity
+    significance: Array  # the slope along the step, over what rounding could explain
+    own: dict[str, Any]  # what each preconditioner keeps for itself, by name
+
+
+class Attempt(NamedTuple):
+    """One of the preconditioned stage's two, at most."""
+
+    began: Array  # the iteration
+    plateau: Array  # the variables that `Reason.PLATEAU` is about
+    # How the one before it failed; the status is RUNNING if there was none.
+    last_status: Array
+    last_reason: Array
+    last_plateau: Array
+
+
+class Lagrangian(NamedTuple):
+    """What stays fixed through one outer iteration of a solve with constraints."""
+
+    multipliers: Array
+    weights: Array
+    shares: Array  # of the penalty, that each constraint bears
+    penalty: Array  # the weights without their units; zero until those have been measured
+    sizes: Array  # of the constraints, as the outer iteration began
+    allowance: Array  # the violation that does not count against the best point
+    residual: Array  # at the end of the last one; infinite if there is none to compare with
+    raised: Array  # the factor by which the weights have grown since the residual last fell
+    began: Array  # the iteration
+    in_full: Array  # it goes on until the certificate ends it
+    eased: Array  # one has been repeated with a light penalty
+    returns: Array  # to the best point, from a local minimum of the violation
+    fruitless: Array  # outer iterations in a row that were feasible or rough, yet not the last
+    idle: Array  # outer iterations in a row that took no step
+    restoring: Array  # f is set aside, and only the violation is minimised
+
+
+class Standpoint(NamedTuple):
+    """What the rules and the preconditioners see of the point that the iteration has reached."""
+
+    x: Array
+    fun: Array
+    gradient_norm: Array
+    step: Step  # the last
+    search: Search
+    region: Region
+    progress: Progress
+    nit: Array
+    cache: Cache | None
+
+    def rounding(self, eps: float, fun: Array) -> Array:
+        """Of a value of f near here: its own and, where H is known, what rounding x adds."""
+        if self.cache is None:
+            return value_error(eps, fun)
+        return value_error(eps, fun) + (eps_of(fun) * length(self.cache.sensitivity * self.x)) ** 2
+
+
 class Iterate(NamedTuple):
     point: Point
     best: Point
@@ -131,6 +196,7 @@ class Iterate(NamedTuple):
     stage: Array
     status: Array
     reason: Array
+    hessian: Array  # UNEXAMINED, DEFINITE or SINGULAR
     differenced: Array
     nit: Array
     nfev: Array
@@ -138,17 +204,23 @@ class Iterate(NamedTuple):
     history: History | None
     # A loop carries only those of the rest that it uses.
     secant: Secant | None = None
-    steepest: Array | None = None  # the largest |g| so far, elementwise, for the second stage
-    second: Any = None  # what only that stage keeps
+    cache: Cache | None = None
+    attempt: Attempt | None = None
+    lagrangian: Lagrangian | None = None
 
     @property
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
+    @property
+    def standpoint(self) -> Standpoint:
+        (x, fun, *_), moving = self.point, (self.step, self.search, self.region, self.progress)
+        return Standpoint(x, fun, self.gradient_norm, *moving, self.nit, self.cache)
+
 
 def no_progress(dtype: Any) -> Progress:
     inf, zero, no = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.asarray(False)
-    return Progress(inf, inf, inf, count(0), no, inf, no, inf, excess=count(0), stiffness=zero)
+    return Progress(inf, inf, inf, count(0), no, inf, inf, no, inf, count(0), stiffness=zero)
 
 
 def initial(
@@ -174,9 +246,42 @@ def initial(
         stage=count(PLAIN),
         status=count(Status.RUNNING.value),
         reason=none,
+        hessian=count(UNEXAMINED),
         differenced=no,
         nit=none,
         nfev=none,
         nhev=none,
         history=History(reals, reals, reals, reals, codes, codes, points, points) if rows else None,
+    )
+
+
+def with_constraints(state: Iterate, size: int) -> Iterate:
+    """A state that has not begun, with room for so many constraints."""
+    (x, inf, zeros, *_), none, no = state.point, count(0), jnp.asarray(False)
+    each, zero = jnp.zeros(size, x.dtype), jnp.zeros_like(inf)
+    point = state.point._replace(standing=Standing(inf, zeros, each, each + inf, each))
+    terms = each, each, each + 1, zero, each, each, each, zero + 1, none, no, no, *(none,) * 3, no
+    return state._replace(
+        point=point,
+        best=point,
+        stage=count(LAST),
+        history=state.history and state.history._replace(violation=state.history.fun),
+        lagrangian=Lagrangian(*terms),
+    )
+
+
+def restarted(state: Iterate, newton_mode: bool, reopens: Array | bool) -> Iterate:
+    """Forget all that was seen of f, and evaluate x next. The region and curvature are hints.
+
+    But a region that a finished solve has left was shaped by rounding, and is reopened.
+    """
+    no, zero = jnp.asarray(False), jnp.zeros_like(state.gradient_norm)
+    return state._replace(
+        step=state.step._replace(conclusive=no, escape=no),
+        search=state.search._replace(stretch=zero),
+        region=select(jnp.asarray(reopens), Region(zero, no | newton_mode, count(0)), state.region),
+        progress=no_progress(zero.dtype),
+        status=count(Status.RUNNING.value),
+        reason=count(0),
+        hessian=count(UNEXAMINED),
     )

@@ -1,27 +1,50 @@
 """Step 2 of Algorithm 2.2: minimise the model by CG, within the bounds if there are any."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, cg
+from jaxtr.core import bounds, cg, curvature, curvature_test, preconditioners
 from jaxtr.core.arrays import Operator, count, divide, length, norm
+from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.method import Limits
-from jaxtr.core.model import Model
-from jaxtr.core.problem import Box, Point, Problem
-from jaxtr.core.rounding import gradient_error
-from jaxtr.core.rules.interface import Standpoint
+from jaxtr.core.model import Model, Request
+from jaxtr.core.preconditioners.interface import Situation
+from jaxtr.core.problem import Box, Evaluation, Point, Problem
+from jaxtr.core.rules.interface import Plan, Rules
+from jaxtr.core.state import Cache, Secant, Standpoint, Step
+from jaxtr.core.tolerances import UNLIMITED, gradient_error
 
 
-class Subproblem(NamedTuple):
-    model: Model
-    truncation: cg.Truncation
-    room: Box | None  # the bounds on the step
-    size: Array  # the norm of the model's slope, if there are no bounds
+class Task(NamedTuple):
+    """All that stays fixed through a stage."""
+
+    problem: Problem
+    rules: Rules
+    limits: Limits
+    noise: Array  # from which the negative-curvature test starts
+    first_size: Array  # the length of the start, and at least 1
+
+    @property
+    def least_products(self) -> int:
+        """Without so many, no step can be found."""
+        return self.noise.size if self.rules.formed else 1 if self.problem.box is None else 2
 
 
-def on_free_variables(
+class Proposal(NamedTuple):
+    """A trial step or, if that was the request, the negative-curvature test."""
+
+    step: Step
+    test: CurvatureTest
+    plan: Plan
+    solution: cg.Solution
+    kept: Secant | Cache | None
+    spent: Array  # products
+
+
+def _on_free_variables(
     problem: Problem, model: Model, point: Point, stiffness: Array, testing: Array
 ) -> Model:
     """Less the active ones: those that the gradient presses against a bound."""
@@ -33,41 +56,30 @@ def on_free_variables(
     return model._replace(free=~bounds.held(problem.box, point, jnp.where(testing, error, 0)))
 
 
-def pose(
-    box: Box | None,
-    limits: Limits,
-    here: Standpoint,
+def _solve(
+    room: Box | None,
+    size: Array,
+    one_face: Array,
     model: Model,
     truncation: cg.Truncation,
-    confirming: Array,
-) -> Subproblem:
-    if limits.max_cg_steps is not None:
-        steps = count(truncation.max_steps)
-        steps = jnp.where(confirming, steps, jnp.minimum(steps, limits.max_cg_steps))
-        truncation = truncation._replace(max_steps=steps)
-    room = box and Box(box.lower - here.x, box.upper - here.x)
-    return Subproblem(model, truncation, room, here.gradient_norm)
+    budget: Array,
+) -> tuple[cg.Solution, Array]:
+    """CG's solution for at most so many products, and the step in the variables of x.
 
-
-def solve(posed: Subproblem, budget: Array, one_face: Array) -> tuple[cg.Solution, Array]:
-    """CG's solution for at most so many products, and the step in the variables of x."""
-    model, truncation, room, size = posed
-
-    def run(
-        product: Operator, g: Array, rest: cg.Truncation, apply: Operator | None, size: Array
-    ) -> cg.Solution:
-        # A formed model is scaled already.
-        return cg.truncated_cg(product, g, rest, apply, size=None if model.formed else size)
-
-    apply = model.preconditioner
+    `size` is the norm of the model's slope, if there are no bounds.
+    """
+    apply, observer = model.preconditioner, model.observer
+    scaled = model.scale is not None
     if room is None:
-        truncation = truncation._replace(max_steps=jnp.minimum(truncation.max_steps, budget))
-        solution = run(model.product, model.gradient, truncation, apply, size)
+        rest = truncation._replace(max_steps=jnp.minimum(truncation.max_steps, budget))
+        solution = cg.truncated_cg(
+            model.product, model.gradient, rest, apply, observer, None if scaled else size
+        )
         return solution, model.to_step(solution.step)
 
     whole = norm(model.gradient)
 
-    def on_face(project: Operator, g: Array, used: Array, most: Array, _: object) -> cg.Solution:
+    def on_face(project: Operator, g: Array, used: Array, most: Array, kept: object) -> cg.Solution:
         size = norm(g)
         rest = truncation._replace(
             radius=jnp.maximum(truncation.radius - used, 0),
@@ -75,8 +87,76 @@ def solve(posed: Subproblem, budget: Array, one_face: Array) -> tuple[cg.Solutio
             tolerance=truncation.tolerance * divide(whole, size),
             max_steps=jnp.minimum(truncation.max_steps, most),
         )
-        preconditioner = apply and (lambda r: project(apply(r)))
-        return run(lambda u: project(model.product(u)), g, rest, preconditioner, size)
+        return cg.truncated_cg(
+            lambda u: project(model.product(u)),
+            g,
+            rest,
+            apply and (lambda r: project(apply(r))),
+            observer and observer._replace(kept=kept),
+            None if scaled else size,
+        )
 
-    assert model.free is not None
-    return bounds.solve_on_faces(on_face, model, model.free, room, budget, one_face, None)
+    return bounds.solve_on_faces(on_face, model, room, budget, one_face, observer and observer.kept)
+
+
+def _capped(truncation: cg.Truncation, limits: Limits, confirming: Array) -> cg.Truncation:
+    if limits.max_cg_steps is None:
+        return truncation
+    steps = count(truncation.max_steps)
+    capped = jnp.where(confirming, steps, jnp.minimum(steps, limits.max_cg_steps))
+    return truncation._replace(max_steps=capped)
+
+
+def _room(box: Box, x: Array, testing: Array) -> Box:
+    """The bounds on the step. The test has none."""
+    return Box(
+        jnp.where(testing, -jnp.inf, box.lower - x), jnp.where(testing, jnp.inf, box.upper - x)
+    )
+
+
+def propose(
+    task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
+) -> Proposal:
+    (problem, rules, limits, noise, _), testing = task, request.testing
+    situation, stiffness = Situation(problem, now, request), now.progress.stiffness
+    if rules.preconditioners:
+        model, own, spent = preconditioners.model(rules.preconditioners, situation, here)
+    else:
+        model, secant, spent = curvature.model(problem, rules.formed, here, secant, request)
+        model = _on_free_variables(problem, model, here.point, stiffness, testing)
+
+    plan, size = (
+        rules.plan(limits, now, model, request.confirming),
+        curvature_test.size_of_b(stiffness),
+    )
+    usual = _capped(plan.truncation, limits, request.confirming)
+    posed, truncation = curvature_test.pose(model, usual, request, size * noise, rules.probe_steps)
+    room = problem.box and _room(problem.box, now.x, testing)
+    solve = functools.partial(_solve, room, jnp.where(testing, size, now.gradient_norm), testing)
+    budget = count(request.wanted) * (UNLIMITED if model.formed else request.budget - spent)
+    kept: Secant | Cache | None = secant
+    if rules.preconditioners:
+        solution, direction, kept, more = preconditioners.solve(
+            rules.preconditioners, situation, own, solve, posed, truncation, budget
+        )
+        spent += more
+    else:
+        solution, direction = solve(posed, truncation, budget)
+
+    # Only the preconditioned stage goes on to ask whether curvature that is not positive matters.
+    whole = solution.outcome == cg.SOLVED
+    whole |= bool(rules.preconditioners) and solution.outcome == cg.NONCONVEX
+    step = Step(
+        direction=direction,
+        length=solution.length,
+        model=solution.model,
+        outcome=solution.outcome,
+        cg_steps=solution.steps,
+        escape=jnp.asarray(False) if rules.escapes else now.step.escape,
+        conclusive=plan.in_full & whole,
+        scale=None if now.step.scale is None else model.scale_like(now.x),
+    )
+    test = curvature_test.read(model, solution, now.x, testing)
+    return Proposal(
+        step, test, plan, solution, kept, spent + (0 if model.formed else solution.steps)
+    )

@@ -3,20 +3,21 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, iteration, stages
+from jaxtr.core import bounds, certificate, iteration, stages
 from jaxtr.core.arrays import count, largest, select, some
-from jaxtr.core.iteration import Ending, Task
+from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point
-from jaxtr.core.rounding import value_error
-from jaxtr.core.state import PLAIN, Iterate, no_progress
+from jaxtr.core.state import PLAIN, Iterate, restarted
 from jaxtr.core.status import Status
+from jaxtr.core.subproblem import Task
+from jaxtr.core.tolerances import value_error
 
 MOST_REJECTIONS = 30
 MINIBATCH_CG_STEPS = 10  # an accurate Newton step would only fit the batch's noise
 
 
-def changes(eps: float, before: Point, now: Point, reach: Array) -> tuple[Array, Array]:
+def _changes(eps: float, before: Point, now: Point, reach: Array) -> tuple[Array, Array]:
     """Whether x has changed, and whether the value or gradient has, by more than rounding."""
     moved = some(jnp.abs(now.x - before.x) > 4 * eps * reach)
     same_value = jnp.abs(now.fun - before.fun) <= value_error(eps, now.fun)
@@ -24,12 +25,12 @@ def changes(eps: float, before: Point, now: Point, reach: Array) -> tuple[Array,
     return moved, ~(same_value & same_gradient)
 
 
-def is_outdated(limits: Limits, status: Array, gradient_norm: Array) -> Array:
+def _is_outdated(limits: Limits, status: Array, gradient_norm: Array) -> Array:
     """A schedule has lowered `gtol` since it was met."""
     return (status == Status.CONVERGED.value) & (limits.gtol >= 0) & (gradient_norm > limits.gtol)
 
 
-def capped(limits: Limits, minibatch: Array) -> Limits:
+def _capped(limits: Limits, minibatch: Array) -> Limits:
     if limits.max_cg_steps is not None:
         return limits
     return limits._replace(
@@ -37,22 +38,15 @@ def capped(limits: Limits, minibatch: Array) -> Limits:
     )
 
 
-def _restarted(state: Iterate, reopens: bool) -> Iterate:
-    """Forget all that was seen of f. The radius, the mode and the curvature are hints, and stay."""
-    x, seen, no = state.point.x, state.progress, jnp.asarray(False)
-    # But those that a finished solve has left were shaped by rounding.
-    region = state.region._replace(
-        radius=jnp.zeros((), x.dtype), newton=reopens | state.region.newton
-    )
-    return state._replace(
+def _restarted(task: Task, state: Iterate) -> Iterate:
+    """For a new x or a new objective."""
+    x, seen = state.point.x, state.progress
+    fresh = restarted(state, task.rules.newton_mode, ~state.running & task.rules.certifies)
+    return fresh._replace(
         start=x,
-        region=select(~state.running & reopens, region, state.region),
-        step=state.step._replace(conclusive=no, escape=no),
-        progress=no_progress(x.dtype)._replace(excess=seen.excess, stiffness=seen.stiffness),
-        status=count(Status.RUNNING.value),
-        reason=count(0),
+        best=state.best._replace(fun=jnp.full_like(state.best.fun, jnp.inf)),
+        progress=fresh.progress._replace(excess=seen.excess, stiffness=seen.stiffness),
         secant=state.secant and state.secant._replace(formed_at=jnp.full(x.size, jnp.inf, x.dtype)),
-        steepest=None if state.steepest is None else jnp.zeros_like(x),
     )
 
 
@@ -60,9 +54,12 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
     """Iterate from x until it moves or the stage ends. No stored value or gradient is relied on."""
     x = bounds.feasible(task.problem, x)
     used = ~before.progress.is_fresh
-    outdated = is_outdated(task.limits, before.status, before.gradient_norm)
+    outdated = _is_outdated(task.limits, before.status, before.gradient_norm)
     # The caller added the last step to x, and rounded the sum.
     reach = jnp.abs(before.point.x) + jnp.abs(before.step.direction) + jnp.abs(before.start)
+
+    def is_own(state: Iterate) -> Array:
+        return (state.stage == PLAIN) == (state.cache is None)
 
     def has_moved(state: Iterate) -> Array:
         return ~state.search.is_trial & some(jnp.abs(state.point.x - x) > 0)  # NaN stays
@@ -71,11 +68,11 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
         first = state.nfev == before.nfev
         here = iteration.evaluate_trial_point(task.problem, state)
         here = here._replace(point=here.point._replace(aux=()))
-        displaced, different = changes(task.problem.eps, before.point, here.point, reach)
+        displaced, different = _changes(task.problem.eps, before.point, here.point, reach)
         minibatch |= first & used & different & ~displaced
         anew = first & (displaced | different | outdated | ~used)
-        state = select(anew, _restarted(state, task.rules.certifies), state)
-        now = task._replace(limits=capped(task.limits, minibatch))
+        state = select(anew, _restarted(task, state), state)
+        now = task._replace(limits=_capped(task.limits, minibatch))
         state, arrived, diverged = iteration.move_or_backtrack(now, state, here)
         wanted = arrived & state.running & ~has_moved(state)
         return *iteration.stop_or_find_step(now, state, here, wanted, diverged), minibatch
@@ -83,9 +80,9 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
     def going(state: Iterate, _: Array) -> Array:
         patient = state.nit - before.nit < MOST_REJECTIONS
         unfinished = state.running & ~has_moved(state) & patient
-        return (state.stage == PLAIN) & ((state.nfev == before.nfev) | unfinished)
+        return is_own(state) & ((state.nfev == before.nfev) | unfinished)
 
     search = before.search._replace(stretch=jnp.zeros((), x.dtype))
     state = before._replace(point=before.point._replace(x=x), search=search)
-    state = select(before.stage == PLAIN, state, before)
-    return stages.repeat(task, one_pass, going, state, jnp.asarray(False))
+    state = select(is_own(before), state, before)
+    return stages.repeat(task, one_pass, going, certificate.judge, (state, jnp.asarray(False)))

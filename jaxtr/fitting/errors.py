@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr.core import inverse
 from jaxtr.core.arrays import Operator, dot, length, matmul
 from jaxtr.core.problem import Point, Problem
-from jaxtr.core.rounding import gradient_error
+from jaxtr.core.tolerances import gradient_error
 from jaxtr.problem import compiling
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import gather

@@ -28,8 +28,8 @@ from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.least_squares import sum_of_squares
 from jaxtr.problem.trees import Split, is_traced, split
-from jaxtr.results.messages import X64
-from jaxtr.results.result import Result
+from jaxtr.results.messages import X64, tally
+from jaxtr.results.result import Result, check_members
 from jaxtr.running.sensitivity import Theta
 
 _ROUNDED = (
@@ -170,7 +170,7 @@ class Fit:
         if np.ndim(result.status):
             lacking = np.sum(result.success & ~np.asarray(self._errors.covariance.success))
             parts = [
-                result.message,
+                tally(result.status),  # the curves differ, so their values cannot be compared
                 f"Of those that converged, {lacking} lack some errors." * bool(lacking),
             ]
         elif result.status == Status.MAX_ITERATIONS:
@@ -196,9 +196,35 @@ class Fit:
         return iter(self._pair())
 
     def __getitem__(self, index: Any) -> Any:
+        """`fits[i,]` is one curve's fit. So is `fits[i]`, beyond the two entries `(popt, pcov)`.
+
+        Examples:
+            >>> import jaxtr
+            >>> rows = [[2.1, 3.9, 6.2], [1.0, 2.1, 2.9]]
+            >>> fits = jaxtr.curve_fit(lambda x, slope: slope * x, [1, 2, 3], rows, batch_axis=0)
+            >>> print(fits[1,].x.round(2), fits[0].shape)
+            [0.99] (2, 1)
+        """
         if isinstance(index, str):
             raise TypeError(f"A fit is indexed as (popt, pcov). Use `fit.x[{index!r}]`.")
-        return self._pair()[index]
+        is_curve = isinstance(index, tuple) or not (isinstance(index, slice) or -2 <= index < 2)
+        return self._member(index) if is_curve and np.ndim(self.status) else self._pair()[index]
+
+    def _member(self, index: Any) -> "Fit":
+        check_members(np.shape(self.status), index)
+        if np.ndim(self.status[index]):
+            raise IndexError("Give one integer for each batch axis, to pick one curve's fit.")
+
+        def pick(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[index], tree)
+
+        if not any(self._data.mapped):  # `vmap` has stacked every leaf
+            return pick(self)
+        own = {
+            name: pick(getattr(self, name)) for name in ("chi_square", "dof", "_result", "_errors")
+        }
+        data = Batched(self._data.apply(pick).tree, (False,) * len(self._data.mapped))
+        return dataclasses.replace(self, _data=data, **own)
 
     def __len__(self) -> int:
         return 2

@@ -1,6 +1,7 @@
 """The user's objective, traced, as the flat problem that the core solves."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, dot
+from jaxtr.core.preconditioners import band
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
-from jaxtr.core.second_stage.metrics import banded, dense
 from jaxtr.problem import derivatives, mending, saturation
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.constraints import Outline, flat_sides
@@ -168,7 +169,6 @@ class Objective:
             evaluate=lambda x, outer: given.newton(x, inputs, outer),
             jacobian=lambda x: given.jacobian(x, inputs)[2:],
             used_by=lambda x, rows: given._used_by(x, inputs, rows),
-            saturates=theirs.saturates,
             saturation=theirs.saturation,
         )
         return dataclasses.replace(
@@ -197,15 +197,16 @@ class Objective:
             assert preconditioner is not None
             return preconditioner(x, v, inputs)[0]
 
-        def survey(x: Array) -> Saturation:
-            return saturation.survey(
-                lambda kind, y: self.output.saturating_arguments(kind, y, inputs), x
-            )
+        def survey(point: Point, v: Array) -> Saturation:
+            if not program.is_transparent:
+                return saturation.unseen(point.x)
+            assert program.jaxpr is not None
+            arguments = functools.partial(self.output.saturating_arguments, inputs=inputs)
+            return saturation.survey(arguments, point.x, v, saturation.hides_some(program.jaxpr))
 
-        traceable = program.is_transparent and size in dense.SIZES
         differenced = self.way == derivatives.DIFFERENCES and hessp is None
         ordinary = program.is_ordinary and (not hessp or hessp.program.is_ordinary)
-        heavy, long_sums = program.work >= COSTLY * (size + 300), program.longest_sum > banded.WIDTH
+        heavy, long_sums = program.work >= COSTLY * (size + 300), program.longest_sum > band.WIDTH
         costly = heavy or program.uses("while", "callback")
         width = min(WIDE_ELEMENTS // (program.elements + size), MOST_WIDE) if ordinary else 1
         return Problem(
@@ -219,7 +220,8 @@ class Objective:
             work=program.work,
             saturates=program.saturates,
             exponential=program.is_exponential,
-            saturation=survey if program.saturates and traceable else None,
+            saturation=survey if program.saturates else None,
+            piecewise=program.is_piecewise,
             gradients_per_product=2 if differenced else 0,
             product_width=max(width, 1),
             sharded=self.sharded,

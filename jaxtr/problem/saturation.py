@@ -9,21 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxtr.core.arrays import eps_of, pseudo_random
+from jaxtr.core.arrays import eps_of, finite_or, pseudo_random
 from jaxtr.core.problem import Saturation
+from jaxtr.core.tolerances import CLEAR
 
-PRIMITIVES = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "igamma", "igammac"}
-
-# Picks out the operand of an equation that makes it saturate, if there is one.
-Kind = Callable[[core.JaxprEqn], int | None]
+# The slope is lost at a low argument; at one far from zero; and only as a power of it.
+EXPONENT, SIGMOID, DENOMINATOR = "exponent", "sigmoid", "denominator"
+PRIMITIVES = dict.fromkeys(["exp", "exp2", "expm1"], EXPONENT)
+PRIMITIVES |= dict.fromkeys(["tanh", "logistic", "erf", "erfc", "igamma", "igammac"], SIGMOID)
 
 
 def is_literal_over(atom: Any, least: float) -> bool:
     return isinstance(atom, core.Literal) and not jnp.ndim(atom.val) and atom.val.real > least
-
-
-def exponent(equation: core.JaxprEqn) -> int | None:
-    return -1 if equation.primitive.name in PRIMITIVES else None
 
 
 def denominator(equation: core.JaxprEqn) -> int | None:
@@ -40,51 +37,80 @@ def _callee(equation: core.JaxprEqn) -> Any:
     return equation.params.get(calls.get(equation.primitive.name, ""))
 
 
-def _holds(kind: Kind, equation: core.JaxprEqn) -> bool:
-    callee = _callee(equation)
-    if callee is None:
-        return kind(equation) is not None
-    return any(_holds(kind, inner) for inner in callee.jaxpr.eqns)
+def _operand(equation: core.JaxprEqn) -> int | None:
+    """The one that makes the equation saturate, if any."""
+    return -1 if equation.primitive.name in PRIMITIVES else denominator(equation)
+
+
+def _holds(equation: core.JaxprEqn) -> bool:
+    inner = (own for jaxpr in core.jaxprs_in_params(equation.params) for own in jaxpr.eqns)
+    return _operand(equation) is not None or any(map(_holds, inner))
+
+
+def hides_some(jaxpr: core.Jaxpr) -> bool:
+    """Such a function lies inside a loop or a branch, where `arguments` does not look."""
+    return any(
+        _operand(equation) is None
+        if (callee := _callee(equation)) is None
+        else hides_some(callee.jaxpr)
+        for equation in jaxpr.eqns
+        if _holds(equation)
+    )
 
 
 def arguments(
-    kind: Kind, jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]
-) -> Iterator[Array]:
-    """Those of all functions of this kind in the jaxpr, but for any inside a loop or a branch."""
-    equations = [equation for equation in jaxpr.eqns if _holds(kind, equation)]
+    jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]
+) -> Iterator[tuple[str, Array]]:
+    """Those of such functions in the jaxpr, each with its kind."""
+    equations = [equation for equation in jaxpr.eqns if _holds(equation)]
     exposed = jaxpr.replace(outvars=[atom for equation in equations for atom in equation.invars])
     values = iter(jax.core.eval_jaxpr(exposed, constants, *inputs) if equations else ())
     for equation in equations:
         operands, callee = [next(values) for _ in equation.invars], _callee(equation)
         if callee is not None:
-            yield from arguments(kind, callee.jaxpr, callee.consts, operands)
-        elif (place := kind(equation)) is not None:
-            yield jnp.real(operands[place])
+            yield from arguments(callee.jaxpr, callee.consts, operands)
+        elif (place := _operand(equation)) is not None:
+            yield PRIMITIVES.get(equation.primitive.name, DENOMINATOR), jnp.real(operands[place])
 
 
-def survey(arguments_at: Callable[[Kind, Array], Iterator[Array]], x: Array) -> Saturation:
+def unseen(x: Array) -> Saturation:
+    return Saturation(jnp.zeros_like(x, bool), jnp.ones_like(x, bool), jnp.asarray(False))
+
+
+def _by_kind(found: Iterator[tuple[str, Array]], dtype: Any) -> dict[str, list[Array]]:
+    """Scalars are stacked, since an objective written out term by term has a great many."""
+    groups: dict[str, list[Array]] = {EXPONENT: [], SIGMOID: [], DENOMINATOR: []}
+    for kind, argument in found:
+        groups[kind].append(argument.astype(dtype))
+    for kind, group in groups.items():
+        scalars = [z for z in group if not z.ndim]
+        groups[kind] = [z for z in group if z.ndim and z.size]
+        groups[kind] += [jnp.stack(scalars)] if scalars else []
+    return groups
+
+
+def survey(
+    arguments_at: Callable[[Array], Iterator[tuple[str, Array]]], x: Array, v: Array, hidden: bool
+) -> Saturation:
     """The arguments show which variables f uses, even where its gradient has underflowed."""
+    groups, jvp = jax.linearize(lambda y: _by_kind(arguments_at(y), x.dtype), x)
+    # With equal weights, the two arguments of exp(-x) / x would cancel.
+    leaves, structure = jax.tree.flatten(groups)
+    weights = [2 + pseudo_random(z, seed) for seed, z in enumerate(leaves)]
+    fed_by = jax.linear_transpose(jvp, x)(jax.tree.unflatten(structure, weights))[0] != 0
 
-    def gathered(kind: Kind, y: Array) -> list[Array]:
-        groups: dict[Any, list[Array]] = {}  # arrays that are sharded unalike cannot be joined
-        for argument in arguments_at(kind, y):
-            flat = argument.ravel().astype(x.dtype)
-            groups.setdefault(jax.typeof(flat).sharding, []).append(flat)
-        return [jnp.concatenate(group) for group in groups.values()]
-
-    def blend(groups: list[Array]) -> Array:
-        return sum((jnp.sum(z * (2 + pseudo_random(z))) for z in groups), jnp.zeros((), x.dtype))
-
-    def mixture(y: Array) -> tuple[Array, list[Array]]:
-        exponents = gathered(exponent, y)
-        # With equal weights, the two arguments of exp(-x) / x would cancel.
-        total = blend(exponents) + math.e * blend(gathered(denominator, y))
-        return total, [jnp.abs(z) for z in exponents]
-
-    slope, sizes = jax.grad(mixture, has_aux=True)(x)
-    least = jnp.min(jnp.array([jnp.min(z, initial=jnp.inf) for z in sizes]), initial=jnp.inf)
-    lost = sum(jnp.sum(z > least - math.log(eps_of(x))) for z in sizes)
-    return Saturation(slope != 0, widespread=jnp.asarray(lost > sum(z.size for z in sizes) // 2))
+    changes, lost, kept = jvp(v), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
+    for kind in (EXPONENT, SIGMOID):
+        for z, change in zip(groups[kind], changes[kind], strict=True):
+            depth = -z if kind == EXPONENT else jnp.abs(z)
+            # Its slope has lost half its digits beside the largest.
+            deep, size = (
+                depth > jnp.min(depth) - math.log(eps_of(x)) / 2,
+                jnp.abs(finite_or(change, 0)),
+            )
+            lost = jnp.maximum(lost, jnp.max(jnp.where(deep, size, 0)))
+            kept = jnp.maximum(kept, jnp.max(jnp.where(deep, 0, size)))
+    return Saturation(fed_by, fed_by | hidden, spent=lost > CLEAR * kept + 1 / CLEAR)
 
 
 def used_by(function: Callable[[Array], Array], x: Array, rows: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import dot, is_sharded
-from jaxtr.core.second_stage.metrics import dense
+from jaxtr.core.tolerances import FEW
 from jaxtr.problem import compiling, derivatives, precision
 from jaxtr.problem.constraints import check_sides
 from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_operator
@@ -59,7 +59,7 @@ def _trace(inputs: Inputs, x: Array, options: Options, live: bool) -> Objective:
     def plain(call: Callable[..., Any]) -> Objective:
         output = trace(call, (x, inputs), live)
         # Each use of differences adds to the compilation, so only a likely need gets them.
-        mends = output.program.has_roots and x.size in dense.SIZES
+        mends = output.program.has_roots and x.size <= FEW
         mends &= options.method.precondition or bool(constraints)
         return Objective(output, None, None, None, False, is_sharded(x), derivatives.WAYS[0], mends)
 

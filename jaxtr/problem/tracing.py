@@ -19,6 +19,9 @@ from jaxtr.problem.trees import Skeleton, is_traced, split
 _UNUSUAL = ("custom_vjp", "while", "callback", "ffi", "custom_vmap")
 # These are finite at a point where a derivative is not.
 _ROOTS = ("pow", "sqrt", "cbrt", "acos", "asin", "acosh", "atan2")
+# These choose between smooth pieces.
+_SWITCHES = {"max", "min", "abs", "sign", "clamp", "select_n", "cond", "sort", "top_k"}
+_SWITCHES |= {"reduce_max", "reduce_min", "gt", "ge", "lt", "le"}
 
 TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -56,11 +59,15 @@ class Program:
 
     @property
     def is_exponential(self) -> bool:
-        return bool(self.primitives & saturation.PRIMITIVES)
+        return bool(self.primitives & saturation.PRIMITIVES.keys())
 
     @property
     def saturates(self) -> bool:
         return self.is_exponential or self.divides or not self.is_transparent
+
+    @property
+    def is_piecewise(self) -> bool:
+        return bool(self.primitives & _SWITCHES) or not self.is_transparent
 
     @property
     def is_transparent(self) -> bool:
@@ -94,10 +101,10 @@ class Traced:
         captured = iter(self.captured)
         return [next(captured) if c is None else c for c in self.program.constants]
 
-    def saturating_arguments(self, kind: saturation.Kind, *inputs: Any) -> Iterator[Array]:
+    def saturating_arguments(self, x: Array, inputs: Any) -> Iterator[tuple[str, Array]]:
         jaxpr = self.program.jaxpr
         assert jaxpr is not None
-        return saturation.arguments(kind, jaxpr, self._constants(), jax.tree.leaves(inputs))
+        return saturation.arguments(jaxpr, self._constants(), jax.tree.leaves((x, inputs)))
 
     def derived(self, derivatives: core.ClosedJaxpr) -> "Traced":
         """The same, but unequal to a trace whose custom rules give other derivatives."""

@@ -39,6 +39,21 @@ def _not_finite(args: Split) -> Iterator[str]:
             yield f"{name} is {values.flat[bad[0]]}{others}."
 
 
+def _hardly_varies(array: np.ndarray) -> bool:
+    columns = array if len(array) > 1 else array.ravel()
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread, size = np.ptp(columns, axis=0), np.abs(columns[0])
+        # A spread near float64's own rounding is that of a constant.
+        return bool(np.any((spread > 1e-13 * size) & (spread < LEAST_SPREAD * size)))
+
+
+def lacks_spread(array: Any) -> bool:
+    """Whether a column of float32 varies, but over only a few of the values that it can hold."""
+    readable = not is_traced(array) and getattr(array, "is_fully_addressable", True)
+    narrow = getattr(array, "dtype", None) == np.float32
+    return readable and narrow and array.size > 1 and _hardly_varies(np.asarray(array))
+
+
 def loses_spread(array: Any) -> bool:
     """Whether a float64 column varies, but hardly does once JAX has rounded it to float32."""
     if not isinstance(array, np.ndarray) or array.dtype != np.float64 or array.size < 2:
@@ -47,12 +62,7 @@ def loses_spread(array: Any) -> bool:
         return False
     if array.ndim == 1 and abs(array.item(-1) - array.item(0)) > LEAST_SPREAD * abs(array.item(0)):
         return False  # the usual case, settled without reading the column
-    columns = array if len(array) > 1 else array.ravel()
-    with np.errstate(invalid="ignore", over="ignore"):
-        spread, size = np.ptp(columns, axis=0), np.abs(columns[0])
-        # A spread near float64's own rounding is that of a constant.
-        lost = (spread > 1e-13 * size) & (spread < LEAST_SPREAD * size)
-    return bool(lost.any())
+    return _hardly_varies(array)
 
 
 @jax.jit
@@ -69,6 +79,13 @@ def after_lost_spread(result: Result) -> Result:
     return dataclasses.replace(result, **fields)
 
 
+def _is_in_doubt(result: Result) -> bool:
+    if is_traced(result.status):
+        return True
+    status, singular = np.asarray(result.status), np.asarray(result._remarks.singular)
+    return bool(np.any(singular | (status == Status.STALLED.value)))
+
+
 def with_data_checked(result: Result, args: Split) -> Result:
     """The result, with the faults of the arguments that are not traced in its message."""
     faults = []
@@ -78,6 +95,16 @@ def with_data_checked(result: Result, args: Split) -> Result:
             f"rounded them to float32. Subtract their mean first, or {X64}."
             for path, leaf in _concrete(args)
             if loses_spread(leaf)
+        ]
+    # These may be on a device, so they are read only if they can matter.
+    if any(getattr(array, "dtype", None) == np.float32 for array in args.arrays) and _is_in_doubt(
+        result
+    ):
+        faults += [
+            f"The float32 data in args{jax.tree_util.keystr(path)} have too few distinct values "
+            "for their size. Subtract their mean before you round them to float32."
+            for path, leaf in _concrete(args)
+            if lacks_spread(leaf)
         ]
     result = after_lost_spread(result) if faults else result
     if is_traced(result.status) or result.status.ndim:

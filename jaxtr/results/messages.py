@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtr.core.status import Reason, Status
@@ -17,6 +18,7 @@ class Remarks(NamedTuple):
     differenced: Any
     singular: Any
     plain_only: Any = None  # true if the method left out the preconditioned stage
+    isolated: Any = None
 
 
 _MESSAGES = {
@@ -90,7 +92,10 @@ _DIFFERENCED = (
     "Autodiff gave NaN where f is finite, as a power or root of zero can, so differences were "
     "used for those derivatives."
 )
-_SINGULAR = "The Hessian is singular here, so other points fit as well."
+_SINGULAR = (
+    "The Hessian is singular here, so the minimum may not be isolated: with a symmetry or a "
+    "redundant parameter, other points fit as well."
+)
 _UNCERTIFIED = "No minimum could be certified here."
 _PLAIN_ONLY = (
     "`Method(precondition=False)` left out the preconditioned stage, which finishes problems that "
@@ -193,7 +198,25 @@ def explain(
     return " ".join([text, *data_faults])
 
 
-def tally(statuses: np.ndarray) -> str:
+def _lower_failure(statuses: np.ndarray, values: np.ndarray) -> str:
+    """Words for a member that `best()` passes over, if it is lower by more than rounding."""
+    succeeded = statuses == Status.CONVERGED.value
+    if not succeeded.any():
+        return ""
+    values = np.where(np.isfinite(values), values, np.inf)
+    best, place = values[succeeded].min(), np.unravel_index(values.argmin(), values.shape)
+    if values[place] >= best - abs(best) * float(jnp.finfo(values.dtype).eps) ** (2 / 3):
+        return ""
+    return (
+        f" Member {', '.join(map(str, place))} ended as {Status(statuses[place]).name}, but with "
+        f"f = {values[place]:.6g} it is lower than the best success, at {best:.6g}: see "
+        "`best(successful=False)`."
+    )
+
+
+def tally(statuses: np.ndarray, values: Any = None) -> str:
+    """Give the `values` if the members can be compared by them."""
     codes, counts = np.unique(statuses, return_counts=True)
     parts = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
-    return f"{statuses.size} solves: {', '.join(parts)}."
+    lower = "" if values is None else _lower_failure(statuses, np.asarray(values))
+    return f"{statuses.size} solves: {', '.join(parts)}.{lower}"

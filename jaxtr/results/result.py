@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr.core.arrays import select
 from jaxtr.core.method import Method
 from jaxtr.core.problem import Point
-from jaxtr.core.state import History, Iterate
+from jaxtr.core.state import DEFINITE, SINGULAR, History, Iterate
 from jaxtr.core.status import Reason, Status, is_minimum
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.parameters import Layout
@@ -75,12 +75,23 @@ class Result:
         return self._aux.skeleton.fill((None, *self._aux.arrays))[1]
 
     @property
+    def isolated(self) -> Array:
+        """Whether the Hessian was shown to be definite at `x`, so that no point nearby is as good.
+
+        It is false if f is flat in some direction, and if a `gtol` spared the solve that question.
+        """
+        known = self._remarks.isolated
+        return jnp.zeros_like(self.success) if known is None else known
+
+    @property
     def message(self) -> str:
         """What happened, with the numbers and what to try next. Only outside `jit`."""
         if is_traced(self):
             raise TypeError("`message` needs values: read it outside `jit`, and `status` inside.")
         if np.ndim(self.status):
-            return messages.tally(np.asarray(self.status))
+            # A point that violates the constraints is lower for that very reason.
+            values = self.fun if self.violation is None else None
+            return messages.tally(np.asarray(self.status), values)
         return messages.explain(
             Status(int(self.status)),
             Reason(int(self.reason)),
@@ -98,17 +109,34 @@ class Result:
         """Whether the solve ended for want of a finite gradient, where f may be finite."""
         return np.asarray(self.status) == Status.NON_FINITE.value and bool(np.isfinite(self.fun))
 
-    def best(self) -> "Result":
+    def __getitem__(self, index: Any) -> "Result":
+        """One member of a batch, with its own message; or several, as a batch.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxtr
+            >>> runs = jaxtr.minimize_batch(lambda x: x - jnp.log(x), jnp.array([2.0, -1.0]))
+            >>> runs[1].message[:46]
+            'The value of the objective is nan at the start'
+        """
+        check_members(np.shape(self.status), index)
+        return jax.tree.map(lambda leaf: leaf[as_index(index)], self)
+
+    def best(self, successful: bool = True) -> "Result":
         """The member of a batch with the lowest value among those that succeeded.
 
         If none did, it is the one with the lowest finite value or, with constraints, the least
         violation, and its `success` is false.
+
+        Args:
+            successful: `False` counts every member with a finite value, whatever its status. With
+                constraints, look at its `violation`.
         """
         if not np.ndim(self.status):
             return self
-        eligible = jnp.where(jnp.any(self.success), self.success, jnp.isfinite(self.fun))
-        score = self.fun
-        if self.violation is not None:
+        eligible, score = jnp.isfinite(self.fun), self.fun
+        if successful:
+            eligible = jnp.where(jnp.any(self.success), self.success, eligible)
+        if successful and self.violation is not None:
             score = jnp.where(jnp.any(self.success), score, self.violation)
         index = jnp.argmin(jnp.where(eligible & ~jnp.isnan(score), score, jnp.inf))
         members = jnp.arange(self.status.size, dtype=index.dtype).reshape(self.status.shape)
@@ -123,6 +151,22 @@ class Result:
             rows |= {"fun": np.asarray(self.fun), "x": str(x)[:400]}
             rows |= {name: np.asarray(getattr(self, name)) for name in ("nit", "nfev", "nhev")}
             return "\n".join(f"{name:>7}: {value}" for name, value in rows.items())
+
+
+def as_index(index: Any) -> Any:
+    return np.asarray(index) if isinstance(index, list) else index
+
+
+def check_members(shape: tuple[int, ...], index: Any) -> None:
+    """JAX would clamp an index that is out of range, and pass extra ones on to the fields."""
+    if not shape:
+        raise TypeError("This is one solve and not a batch, so it has no members to index.")
+    if isinstance(index, str):
+        raise TypeError(f"An index picks members of the batch. For a field, write `.{index}`.")
+    if any(part is Ellipsis for part in (index if isinstance(index, tuple) else (index,))):
+        raise IndexError("An index picks members of the batch, and cannot hold `...`.")
+    if not is_traced(index):
+        np.broadcast_to(False, shape)[index]
 
 
 class _Plain(str):
@@ -143,7 +187,6 @@ class Way(NamedTuple):
     """What the second stage needs to know of the way that the plain one has come."""
 
     first_norm: Array
-    steepest: Array
     excess: Array
 
 
@@ -170,17 +213,18 @@ def outcome_of(state: Iterate, method: Method) -> Outcome:
         is_minimum(state.status), (state.point, state.gradient_norm), (state.best, state.best_norm)
     )
     counts = state.nit, state.nfev, state.nhev
-    remarks = messages.Remarks(jnp.zeros_like(point.x, bool), state.differenced, jnp.asarray(False))
-    weights = None
-    if (kept := state.second) is not None:
-        remarks = remarks._replace(plateau=kept.plateau, singular=kept.scaling.singular)
-        weights = kept.lagrangian and kept.lagrangian.weights
-    elif method.safeguards and not method.precondition:
-        remarks = remarks._replace(plain_only=jnp.asarray(True))
-    seen = state.progress
-    way = None if state.steepest is None else Way(seen.first_norm, state.steepest, seen.excess)
+    plateau = jnp.zeros_like(point.x, bool) if state.attempt is None else state.attempt.plateau
+    singular, isolated = (
+        is_minimum(state.status) & (state.hessian == h) for h in (SINGULAR, DEFINITE)
+    )
+    outer, seen = state.lagrangian, state.progress
+    plain_only = method.safeguards and not method.precondition and outer is None
+    remarks = messages.Remarks(
+        plateau, state.differenced, singular, jnp.asarray(True) if plain_only else None, isolated
+    )
+    way = Way(seen.first_norm, seen.excess) if method.has_two_stages and outer is None else None
     ends = state.history, state.reason, remarks
-    return Outcome(point, gradient_norm, state.status, *counts, *ends, weights, way)
+    return Outcome(point, gradient_norm, state.status, *counts, *ends, outer and outer.weights, way)
 
 
 def result_of(outcome: Outcome, layout: Layout, aux: Skeleton, outline: Outline | None) -> Result:

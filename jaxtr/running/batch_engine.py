@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtr.core import stages
+from jaxtr.core import handover, stages
 from jaxtr.core.arrays import count, select
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point
@@ -90,15 +90,14 @@ def _jobs(
         own, x, *row = member
         if handed is None:
             return engine.initial(own, x, options)
-        stage = engine.second_stage(own, limits, method)
-        return stage.take_over(engine.handed_on(own, x, row[0], options))
+        task = engine.task(own, limits, method, x, second=True)
+        waiting = engine.for_second_stage(task, engine.handed_on(own, x, row[0], options))
+        return handover.take_over(task, waiting)
 
     def one_pass(member: tuple[Any, ...], state: Iterate) -> Iterate:
-        if plain:
-            return stages.plain_pass(
-                engine.plain_task(member[0], limits, method, state.start), state
-            )
-        return engine.second_stage(member[0], limits, method).one_pass(state)
+        return stages.one_pass(
+            engine.task(member[0], limits, method, state.start, not plain), state
+        )
 
     def which(places: Array) -> Array:
         return places if handed is None else handed.order.at[places].get(mode="clip")
@@ -107,7 +106,9 @@ def _jobs(
         own = given.member(which(k))[0]
         if plain:
             return engine.plain(own, limits, state, method, work)
-        return engine.second_stage(own, limits, method).run(state, work)
+        return engine.second(
+            engine.task(own, limits, method, state.start, second=True), state, work
+        )
 
     def outcome(state: Iterate) -> Outcome:
         return _storable(outcome_of(state, method))

@@ -4,17 +4,15 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import curvature, iteration, loops, rules, stages, state
+from jaxtr.core import curvature, handover, iteration, loops, preconditioners, rules, stages, state
 from jaxtr.core.arrays import count
-from jaxtr.core.iteration import Task
 from jaxtr.core.method import Limits, Method
-from jaxtr.core.second_stage import handover, metrics
-from jaxtr.core.second_stage.handover import SecondStage
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import Status
+from jaxtr.core.subproblem import Task
+from jaxtr.core.tolerances import FEW
 from jaxtr.problem import compiling
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.options import Options, in_dtype
@@ -35,18 +33,14 @@ def is_constrained(theta: Theta) -> bool:
     return theta[0].constraints is not None
 
 
-def plain_task(theta: Theta, limits: Limits, method: Method, start: Array) -> Task:
+def task(theta: Theta, limits: Limits, method: Method, start: Array, second: bool) -> Task:
+    """That of the plain stage, or of the `second`."""
     objective, inputs = theta
     # A derivative that autodiff gets as NaN can wait for the second stage.
-    problem = (objective.unmended() if method.has_two_stages else objective).problem(inputs)
-    chosen = rules.choose(method, problem, start.size)
+    objective = objective.unmended() if method.has_two_stages and not second else objective
+    problem = objective.problem(inputs)
+    chosen = rules.choose(method, problem, start.size, second)
     return iteration.task_for(problem, chosen, in_dtype(limits, start.dtype), start)
-
-
-def second_stage(theta: Theta, limits: Limits, method: Method) -> SecondStage:
-    objective, inputs = theta
-    problem, flat = objective.problem(inputs), inputs.layout.flat
-    return handover.stage_for(problem, method, in_dtype(limits, flat.dtype), flat.size)
 
 
 def _takes_secant_steps(theta: Theta, method: Method) -> bool:
@@ -54,52 +48,66 @@ def _takes_secant_steps(theta: Theta, method: Method) -> bool:
     return method.safeguards and curvature.takes_secant_steps(problem, theta[1].layout.flat.size)
 
 
+def _with_room(iterate: Iterate, chosen: Any = None) -> Iterate:
+    """For the preconditioned stage."""
+    if iterate.cache is not None:
+        return iterate
+    x = iterate.start
+    return iterate._replace(cache=preconditioners.blank(x, chosen), attempt=handover.no_attempt(x))
+
+
 def initial(theta: Theta, x: Array, options: Options) -> Iterate:
     """With no more than the first stage of this solve needs."""
     method, aux = options.method, theta[0].output.program.shapes[1:]
     blank = state.initial(x, method, aux, options.history)
     if (outline := theta[0].outline) is not None:
-        return handover.with_room(blank, metrics.blank(x), outline.size)
-    return blank._replace(
-        secant=curvature.blank_secant(x) if _takes_secant_steps(theta, method) else None,
-        steepest=jnp.zeros_like(x) if method.has_two_stages else None,
-    )
+        blank = state.with_constraints(blank, outline.size)
+        return _with_room(blank) if method.safeguards else blank
+    secant = curvature.blank_secant(x) if _takes_secant_steps(theta, method) else None
+    return blank._replace(secant=secant)
 
 
 def storable(iterate: Iterate, method: Method) -> Iterate:
     """With all that any stage may need: a saved shape must not hang on the objective's cost."""
     x = iterate.point.x
-    if iterate.point.standing is not None or not method.safeguards:
+    if iterate.lagrangian is not None or not method.safeguards:
         return iterate
     if iterate.secant is None and x.size in curvature.SECANT_SIZES:
         iterate = iterate._replace(secant=curvature.blank_secant(x))
-    if method.has_two_stages and iterate.steepest is None:
-        iterate = iterate._replace(steepest=jnp.zeros_like(x))
-    if method.has_two_stages and iterate.second is None:
-        iterate = handover.with_room(iterate, metrics.blank(x))
-    return iterate
+    return _with_room(iterate) if method.has_two_stages else iterate
 
 
 def for_plain_stage(theta: Theta, method: Method, iterate: Iterate) -> Iterate:
     """The state less what that stage does not use, which `rejoined` puts back."""
     secant = iterate.secant if _takes_secant_steps(theta, method) else None
-    return iterate._replace(secant=secant, second=None)
+    return iterate._replace(secant=secant, cache=None, attempt=None)
+
+
+def for_second_stage(task: Task, iterate: Iterate) -> Iterate:
+    """Likewise."""
+    iterate, chosen = iterate._replace(secant=None), task.rules.preconditioners
+    return _with_room(iterate, chosen) if chosen else iterate
 
 
 def rejoined(part: Iterate, whole: Iterate) -> Iterate:
-    return part._replace(secant=part.secant or whole.secant, second=whole.second)
+    names = "secant", "cache", "attempt"
+    return part._replace(**{name: getattr(part, name) or getattr(whole, name) for name in names})
 
 
 def plain(
     theta: Theta, limits: Limits, iterate: Iterate, method: Method, work: Any = None
 ) -> Iterate:
-    task = plain_task(theta, limits, method, iterate.start)
-    return rejoined(stages.plain(task, for_plain_stage(theta, method, iterate), work), iterate)
+    own = task(theta, limits, method, iterate.start, second=False)
+    return rejoined(stages.plain(own, for_plain_stage(theta, method, iterate), work), iterate)
+
+
+def second(own: Task, iterate: Iterate, work: Any = None) -> Iterate:
+    return rejoined(stages.preconditioned(own, for_second_stage(own, iterate), work), iterate)
 
 
 def may_go_on(iterate: Iterate) -> bool:
     """Whether a stored state is in the second stage or, being traced, may be."""
-    if iterate.second is None:
+    if iterate.cache is None and iterate.lagrangian is None:
         return False
     return is_traced(iterate.stage) or int(iterate.stage) != state.PLAIN
 
@@ -120,7 +128,6 @@ def handed_on(theta: Theta, x: Array, outcome: Outcome, options: Options) -> Ite
         nhev=outcome.nhev,
         history=outcome.history,
         secant=None,
-        steepest=way.steepest,
     )
 
 
@@ -133,7 +140,7 @@ def _both_stages(theta: Theta, limits: Limits, x: Array, options: Options) -> Ou
 
     def go_on(_: Array, outcome: Outcome) -> Outcome:
         waiting = handed_on(theta, x, outcome, options)
-        return outcome_of(second_stage(theta, limits, method).run(waiting), method)
+        return outcome_of(second(task(theta, limits, method, x, second=True), waiting), method)
 
     outcome = outcome_of(plain(theta, limits, initial(theta, x, options), method), method)
     return loops.only_if(outcome.status == Status.RUNNING.value, go_on, outcome)
@@ -146,10 +153,10 @@ def solve(options: Options, theta: Theta, rest: tuple[Limits, Array]) -> Outcome
     def whole(theta: Theta, rest: tuple[Limits, Array]) -> Outcome:
         (limits, x), begun = rest, initial(theta, rest[1], options)
         if is_constrained(theta):
-            return outcome_of(second_stage(theta, limits, method).run(begun), method)
+            return outcome_of(second(task(theta, limits, method, x, second=True), begun), method)
         if not method.has_two_stages:
             return outcome_of(plain(theta, limits, begun, method), method)
-        if x.size > curvature.FEW:
+        if x.size > FEW:
             return _both_stages(theta, limits, x, options)
         return packing.as_one_kernel(
             lambda start: _both_stages(theta, limits, start.point.x, options),

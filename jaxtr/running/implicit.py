@@ -18,10 +18,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxtr.core import inverse, kkt
 from jaxtr.core.arrays import Operator, finite_or, pseudo_random
+from jaxtr.core.constraints.lagrangian import penalty
 from jaxtr.core.problem import Point
-from jaxtr.core.second_stage.lagrangian import penalty
-from jaxtr.core.second_stage.metrics import dense
 from jaxtr.core.status import is_minimum
+from jaxtr.core.tolerances import FEW
 from jaxtr.problem.parameters import is_inexact
 from jaxtr.results.result import Outcome
 from jaxtr.running.sensitivity import Sensitivity, Tangents, Theta, zero_tangent
@@ -76,7 +76,7 @@ def _examined(
     """
     (objective, inputs), fixed = lax.stop_gradient((theta, point._replace(aux=())))
     problem = dataclasses.replace(objective, hessp=None).problem(inputs)
-    formed = point.x.size in dense.SIZES and not problem.sharded
+    formed = point.x.size <= FEW and not problem.sharded
     way = (inverse.Formed if formed else inverse.MatrixFree)(problem, fixed.x)
 
     def frozen(x: Array) -> Operator:

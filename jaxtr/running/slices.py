@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtr.core import stages
 from jaxtr.core.method import Limits, Method
+from jaxtr.core.preconditioners import reserves
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
@@ -45,17 +46,18 @@ def _plain(
 def _second(
     theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method, lean: bool
 ) -> tuple[Iterate, Result, Array]:
-    stage = engine.second_stage(theta, limits, method)
-    stage = stage.lean() if lean else stage
-    iterate = stage.run(iterate, work)
-    asked = first_of(
-        (stage.wants_reserves(iterate), RESERVES), (iterate.running, MORE), otherwise=NOTHING
-    )
+    task = engine.task(theta, limits, method, iterate.start, second=True)
+    chosen = task.rules.preconditioners
+    chosen = tuple(map(reserves.withheld, chosen)) if lean else chosen
+    task = task._replace(rules=task.rules._replace(preconditioners=chosen))
+    iterate = engine.second(task, iterate, work)
+    wanted = iterate.cache is not None and reserves.were_wanted(chosen, iterate.cache)
+    asked = first_of((wanted, RESERVES), (iterate.running, MORE), otherwise=NOTHING)
     return iterate, engine.result_for(theta, outcome_of(iterate, method)), asked
 
 
 class Slices:
-    """Runs one solve. The second stage and its costliest metrics are compiled only on demand."""
+    """Runs one solve. The second stage and its reserves are compiled only on demand."""
 
     def __init__(self, theta: Theta, limits: Limits, method: Method, watched: bool) -> None:
         self._theta, self._limits, self._method, self._watched = theta, limits, method, watched

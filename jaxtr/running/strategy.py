@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
-from jaxtr.core.second_stage.metrics import dense
+from jaxtr.core.tolerances import FEW
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.objective import Objective
 
@@ -37,7 +37,7 @@ def width(objective: Objective, n: int, given: Batched, history: int) -> int:
     """How many members to work on at once; zero for one after another."""
     if is_cpu() and not _shares_a_large_matrix(objective, given):
         return 0
-    each = (objective.output.program.elements + 20 * n) * (n if n in dense.SIZES else 1)
+    each = (objective.output.program.elements + 20 * n) * (n if n <= FEW else 1)
     most, room = CPU_LANES if is_cpu() else ACCELERATOR_LANES
     lanes = min(given.size, most, room // (each + 8 * history))
     return lanes if lanes > 1 else 0

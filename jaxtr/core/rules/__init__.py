@@ -2,11 +2,11 @@
 
 from jaxtr.core.method import Method
 from jaxtr.core.problem import Problem
-from jaxtr.core.rules import default, paper
+from jaxtr.core.rules import paper, plain, preconditioned
 from jaxtr.core.rules.interface import Rules
 
 
-def choose(method: Method, problem: Problem, size: int) -> Rules:
-    return (
-        default.rules(method, problem, size) if method.safeguards else paper.rules(method, problem)
-    )
+def choose(method: Method, problem: Problem, size: int, second: bool) -> Rules:
+    if not method.safeguards:
+        return paper.rules(method, problem)
+    return (preconditioned if second else plain).rules(method, problem, size)

@@ -9,19 +9,9 @@ from jaxtr.core.cg import Solution, Truncation
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model
+from jaxtr.core.preconditioners.interface import Preconditioner
 from jaxtr.core.radius import Resize
-from jaxtr.core.state import Progress, Region, Search, Step
-
-
-class Standpoint(NamedTuple):
-    """What the rules see of the point that the iteration has reached."""
-
-    x: Array
-    gradient_norm: Array
-    step: Step  # the last
-    region: Region
-    progress: Progress
-    nit: Array
+from jaxtr.core.state import Standpoint
 
 
 class Assessment(NamedTuple):
@@ -31,6 +21,7 @@ class Assessment(NamedTuple):
     settled: Array  # Newton's method has nothing more to give, as far as rounding lets it tell
     stalled: Array  # progress has ended short of that, or costs too much
     confirming: Array  # progress is ending, so the next step is to be the full Newton step
+    retrying: Array | bool = False  # at the rounding floor, in the hope of meeting `gtol`
 
 
 class Plan(NamedTuple):
@@ -44,7 +35,7 @@ class Plan(NamedTuple):
 
 class Rules(NamedTuple):
     plan: Callable[[Limits, Standpoint, Model, Array], Plan]  # the last says to confirm
-    accept: Callable[[Trial, Search, Step, Region], Judgement]
+    accept: Callable[[Limits, Standpoint, Trial], Judgement]
     resize: Resize
     assess: Callable[[Limits, Standpoint], Assessment]
     newton_mode: bool
@@ -52,6 +43,7 @@ class Rules(NamedTuple):
     formed: bool = False  # the model's curvature is a matrix
     certifies: bool = False  # a solve that settles can be a success; zero asks `plan` for a radius
     hands_on: bool = False  # a second stage takes what this one leaves in doubt
+    preconditioners: tuple[Preconditioner, ...] = ()
 
     @property
     def escapes(self) -> bool:

@@ -11,31 +11,28 @@ from jaxtr.core.line_search import Judgement, Trial, cubic_factor
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
-from jaxtr.core.rules.interface import Assessment, Plan, Rules, Standpoint
-from jaxtr.core.state import Region, Search, Step
+from jaxtr.core.rules.interface import Assessment, Plan, Rules
+from jaxtr.core.state import Standpoint
 
 KAPPA = 0.01
 
 
-def truncation(region: Region, norm: Array, size: int) -> cg.Truncation:
+def plan(limits: Limits, here: Standpoint, model: Model, confirming: Array) -> Plan:
     """Algorithm 2.1 in Newton mode, and Steihaug's method in region mode."""
-    return cg.Truncation(
+    region, norm = here.region, here.gradient_norm
+    truncation = cg.Truncation(
         radius=region.radius,
         boundary=jnp.where(region.newton, jnp.inf, region.radius),
         tolerance=jnp.minimum(KAPPA, jnp.sqrt(norm)),
-        max_steps=size,
+        max_steps=here.x.size,
         stagnation=jnp.where(region.newton, KAPPA, -jnp.ones_like(norm)),
     )
+    return Plan(truncation, jnp.asarray(False))
 
 
-def plan(limits: Limits, here: Standpoint, model: Model, confirming: Array) -> Plan:
-    return Plan(truncation(here.region, here.gradient_norm, here.x.size), jnp.asarray(False))
-
-
-def accept(
-    backtracking: bool, trial: Trial, search: Search, step: Step, region: Region
-) -> Judgement:
+def accept(backtracking: bool, limits: Limits, here: Standpoint, trial: Trial) -> Judgement:
     """Any decrease will do. Only a region step is backtracked, by powers of one factor."""
+    step, search, region = here.step, here.search, here.region
     alpha = cubic_factor(trial.slope, step.model - trial.slope, -trial.decrease)
     return Judgement(
         accepted=trial.decrease > 0,

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr.core import cg
 from jaxtr.core.arrays import Operator, count, divide, length, matmul
-from jaxtr.core.problem import Problem
-from jaxtr.core.second_stage.model import Metric, Model, Request
-from jaxtr.core.second_stage.state import Iterate
+from jaxtr.core.model import Model
+from jaxtr.core.preconditioners.interface import Preconditioner, Situation
 
 # Both are part of the saved format.
 PAIRS = 32
@@ -85,14 +85,14 @@ def preconditioner(pairs: Pairs, weights: Array) -> Operator:
     return apply
 
 
-def _refresh(
-    problem: Problem, state: Iterate, request: Request, model: Model, pairs: Pairs
-) -> tuple[Model, Pairs]:
-    # Without progress, plain CG takes over: convergence and the stopping test rest on it.
-    pairs = Pairs(*(jnp.where(state.progress.idle == 0, field, 0) for field in pairs))
-    weights = jnp.where(model.movable, model.scaling.scale, 0)
-    learner = METRIC.name, functools.partial(store, weights)
-    return model._replace(preconditioner=preconditioner(pairs, weights), learner=learner), pairs
+def _refresh(situation: Situation, model: Model, pairs: Pairs) -> tuple[Model, Pairs, Array]:
+    # Without progress, plain CG takes over: convergence and the certificate rest on it.
+    serves = (situation.here.progress.idle == 0) & ~situation.is_first
+    pairs = Pairs(*(jnp.where(serves, field, 0) for field in pairs))
+    weights = model.to_step(jnp.ones_like(model.slope))
+    observer = cg.Observer(pairs, functools.partial(store, weights))
+    model = model._replace(preconditioner=preconditioner(pairs, weights), observer=observer)
+    return model, pairs, count(0)
 
 
-METRIC = Metric("recycled", _refresh, blank)
+PRECONDITIONER = Preconditioner("recycled", _refresh, blank)

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core.arrays import divide, finite_or, norm, pseudo_random
-from jaxtr.core.problem import Evaluation, Problem
-from jaxtr.core.second_stage import progress
-from jaxtr.core.second_stage.lagrangian import parts
-from jaxtr.core.second_stage.state import Iterate
+from jaxtr.core.constraints.lagrangian import parts
+from jaxtr.core.problem import Problem
+from jaxtr.core.state import Iterate
+from jaxtr.core.tolerances import CLEAR
 
 PROBES = 8  # products with the Jacobian; exact for rows whose entries lie within so many columns
 
 
 class Units(NamedTuple):
+    span: Array  # the size of each variable
     force: Array  # how much f changes as one variable changes by its own size
     rows: Array  # the same for each constraint, over all its variables
     sizes: (
@@ -24,23 +25,27 @@ class Units(NamedTuple):
     allowance: Array  # a violation too slight to matter
 
 
-def measure(problem: Problem, state: Iterate, plain: Evaluation, wanted: Array) -> Units:
-    """`plain` is the objective's own evaluation."""
-    (outer, standing, _), reach = parts(state), state.progress.reach
-    constraints = problem.constraints
+def measure(problem: Problem, state: Iterate) -> Units:
+    (outer, standing, _), x, constraints = parts(state), state.point.x, problem.constraints
     assert constraints is not None
-    x = jnp.where(wanted, state.point.x, state.best.x)  # or XLA would hoist this out of `only_if`
+    reach = jnp.maximum(
+        jnp.abs(x), jnp.abs(state.start) if state.cache is None else state.cache.reach
+    )
     # A variable near zero says nothing of how far it may move.
     span = jnp.maximum(jnp.abs(x), jnp.where(reach > 0, jnp.minimum(reach, 1), 1))
     # Nor does a slight move from zero while the constraints are far from met: weights that took it
     # for the variable's size would sink, and move it even less.
     unmet = jnp.minimum(jnp.sum(divide(jnp.abs(standing.gaps), outer.sizes)), 1)
-    span = jnp.where(outer.from_zero, jnp.maximum(span, unmet), span)
+    span = jnp.where(state.start == 0, jnp.maximum(span, unmet), span)
     if problem.box is not None:
         span = jnp.minimum(span, problem.box.upper - problem.box.lower)
     noise = pseudo_random(x)
     signs, probes = jnp.sign(noise), min(x.size, PROBES)
 
+    # Two equal terms in one probe can cancel, as in a distance, but not in a dense one too.
+    extra = PROBES // 2 if x.size > PROBES else 0
+
+    plain = problem.evaluate(x)
     bends = (plain.gauss_newton or plain.hessian)(span * noise * 3**0.5)
     changes = span * (jnp.abs(finite_or(standing.gradient, 0)) + jnp.abs(finite_or(bends, 0)))
     force = norm(changes) / jnp.sqrt(jnp.sum(span > 0, dtype=x.dtype))
@@ -48,18 +53,23 @@ def measure(problem: Problem, state: Iterate, plain: Evaluation, wanted: Array) 
         force > 0, force, jnp.where(standing.objective == 0, 1, jnp.abs(standing.objective))
     )
 
-    push, values = constraints.jacobian(x)[0], standing.values
+    jvp, values = constraints.jacobian(x)[0], standing.values
     colours = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape) % probes
 
     def row_norms(_: None, along: Array) -> tuple[None, Array]:
         def add(colour: Array, so_far: Array) -> Array:
-            image = push(jnp.where(colours == colour, along * signs, 0))
+            v = jnp.where(colours == colour, signs, 0)
+            image = jvp(along * jnp.where(colour < probes, v, pseudo_random(x, colour) / CLEAR))
             return jnp.hypot(so_far, finite_or(image, 0))
 
-        return None, lax.fori_loop(jnp.int32(0), jnp.int32(probes), add, jnp.zeros_like(values))
+        return None, lax.fori_loop(
+            jnp.int32(0), jnp.int32(probes + extra), add, jnp.zeros_like(values)
+        )
 
-    rows, terms = lax.scan(row_norms, None, jnp.stack([span, progress.extent(problem, state)]))[1]
+    rows, terms = lax.scan(
+        row_norms, None, jnp.stack([span, jnp.abs(x) + problem.eps**0.75 * reach])
+    )[1]
     distance = jnp.minimum(*(jnp.abs(values - side) for side in constraints.sides))
     sizes = jnp.hypot(rows, finite_or(distance, 0))
     sizes = jnp.where(sizes > 0, sizes, 1)
-    return Units(force, rows, sizes, terms + jnp.abs(values), problem.eps**0.5 * rows)
+    return Units(span, force, rows, sizes, terms + jnp.abs(values), problem.eps**0.5 * rows)

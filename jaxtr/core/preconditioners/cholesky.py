@@ -9,19 +9,19 @@ from jax import Array, lax
 
 from jaxtr.core import whitening
 from jaxtr.core.arrays import count, finite_or
+from jaxtr.core.model import Model
+from jaxtr.core.preconditioners.interface import Preconditioner, Situation
 from jaxtr.core.problem import Problem
-from jaxtr.core.second_stage.model import Metric, Model, Request
-from jaxtr.core.second_stage.state import Iterate
 
 SIZES = range(41, 4097)  # at the most, a matrix takes 128 MiB in float64
 SHIFTS, SHIFT_GROWTH = 3, 100  # tries at a definite matrix; H itself is singular at many minima
 
 
-def _worth(problem: Problem, size: int) -> int:
+def _cost(problem: Problem, size: int) -> tuple[int, int]:
     # Products taken together cost about half as much each, and the library does some fifty
     # multiplications in the time of one elementwise operation.
     forming = size / 2 if problem.product_width > 1 else size
-    return math.ceil(forming + size**3 / 50 / (3 * problem.work + 20 * size))
+    return math.ceil(forming + size**3 / 50 / (3 * problem.work + 20 * size)), size
 
 
 def _formed(problem: Problem, model: Model, wanted: Array) -> Array:
@@ -37,10 +37,9 @@ def _formed(problem: Problem, model: Model, wanted: Array) -> Array:
     return lax.map(block, rows).reshape(-1, size)[:size]
 
 
-def _refresh(
-    problem: Problem, state: Iterate, request: Request, model: Model, kept: None
-) -> tuple[Model, Array]:
-    matrix = _formed(problem, model, request.budget > 0)
+def _refresh(situation: Situation, model: Model, _: None) -> tuple[Model, Array, Array]:
+    problem = situation.problem
+    matrix = _formed(problem, model, situation.request.wanted)
     curvature = whitening.diagonal(matrix)
     scale = finite_or(lax.rsqrt(jnp.abs(curvature)), 0)
     eye = jnp.eye(len(matrix), dtype=bool)
@@ -52,20 +51,16 @@ def _refresh(
         return factor, carry[1] + 1, jnp.isfinite(factor[-1, -1])
 
     start = jnp.zeros_like(matrix), count(0), jnp.asarray(False)
-    factor, _, found = lax.while_loop(lambda c: ~c[2] & (c[1] < SHIFTS), factorise, start)
+    factor, _shifts, found = lax.while_loop(lambda c: ~c[2] & (c[1] < SHIFTS), factorise, start)
 
     def precondition(r: Array) -> Array:
         return (scale * jax.scipy.linalg.cho_solve((factor, True), scale * r.ravel())).reshape(
             r.shape
         )
 
-    return model._replace(preconditioner=precondition, spent=model.spent + len(matrix)), found
+    return model._replace(preconditioner=precondition), found, count(len(matrix))
 
 
-METRIC = Metric(
-    "factored",
-    _refresh,
-    blank=lambda x: count(0) if x.size in SIZES else None,
-    cost=lambda x, *_: x.size,
-    worth=_worth,
+PRECONDITIONER = Preconditioner(
+    "cholesky", _refresh, blank=lambda x: count(0) if x.size in SIZES else None, cost=_cost
 )

@@ -7,9 +7,8 @@ from jax import Array, lax
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import Operator, count, divide, eps_of, largest, pseudo_random
-from jaxtr.core.problem import Problem
-from jaxtr.core.second_stage.model import Metric, Model, Request
-from jaxtr.core.second_stage.state import Iterate
+from jaxtr.core.model import Model
+from jaxtr.core.preconditioners.interface import Preconditioner, Situation
 
 WIDTH = 32  # the most diagonals on each side of the main one
 COLOURS = 2 * WIDTH + 1  # columns this far apart share no row, so one product serves them all
@@ -72,20 +71,16 @@ def _solve(factor: Array, b: Array) -> Array:
     return lax.scan(backward, zeros, (factor, scaled), reverse=True)[1].reshape(b.shape)
 
 
-def _refresh(
-    problem: Problem, state: Iterate, request: Request, model: Model, _: None
-) -> tuple[Model, Array]:
-    banded, sums, spent = _sample(model.product, model.gradient, request.budget > 0)
+def _refresh(situation: Situation, model: Model, _: None) -> tuple[Model, Array, Array]:
+    banded, sums, spent = _sample(model.product, model.gradient, situation.request.wanted)
     nothing = jnp.zeros((model.gradient.size, WIDTH + 1), sums.dtype)
     factor = loops.only_if(banded, lambda on, _: _factorise(jnp.where(on, sums, 0)), nothing)
-    preconditioner = functools.partial(_solve, factor)
-    return model._replace(preconditioner=preconditioner, spent=model.spent + spent), banded
+    return model._replace(preconditioner=functools.partial(_solve, factor)), banded, spent
 
 
-METRIC = Metric(
-    "banded",
+PRECONDITIONER = Preconditioner(
+    "band",
     _refresh,
     blank=lambda x: count(0) if x.size in SIZES else None,
-    cost=lambda *_: PRODUCTS,
-    worth=lambda *_: WORTH,
+    cost=lambda *_: (WORTH, PRODUCTS),
 )

@@ -1,7 +1,7 @@
-"""A solve with constraints runs in rounds, each on one augmented Lagrangian.
+"""A solve with constraints is a run of outer iterations, each on one augmented Lagrangian.
 
-Between rounds the multipliers take their first-order update and the penalty is adjusted, while the
-radius and the metric stay. Every test is in the sizes that `units` measures.
+Between them the multipliers take their first-order update and the penalty is adjusted, while the
+radius and the preconditioner stay. Every test is in the sizes that `units` measures.
 """
 
 from typing import NamedTuple
@@ -9,18 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import cg, loops
+from jaxtr.core import certificate, cg, iteration, loops
 from jaxtr.core.arrays import count, divide, dot, every, finite_or, largest, norm, select, some
-from jaxtr.core.method import Limits
-from jaxtr.core.problem import Evaluation, Problem
-from jaxtr.core.second_stage import units
-from jaxtr.core.second_stage.lagrangian import meets_gtol, parts, residual
-from jaxtr.core.second_stage.rules import Rules
-from jaxtr.core.second_stage.state import Iterate, Lagrangian, restarted
-from jaxtr.core.second_stage.units import Units
+from jaxtr.core.constraints import lagrangian, optimality, units
+from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
+from jaxtr.core.constraints.units import Units
+from jaxtr.core.iteration import Ending
+from jaxtr.core.problem import Problem
+from jaxtr.core.state import Iterate, Lagrangian, restarted
 from jaxtr.core.status import Reason, Status, first_of, is_among, is_minimum
+from jaxtr.core.subproblem import Task
 
 LEAST_PENALTY = 10.0  # a larger one makes the first round crawl along curved constraints
+SHARED_PENALTY = 1e3  # up to here, all constraints have the same
 GROWTH, LEAP = 10.0, 100.0  # of the penalty, if the residual fell too little, or not at all
 HASTE = 0.35  # easy rounds raise the penalty to eps ** -HASTE; more would blur the multipliers
 ENOUGH = 0.25  # the share of the residual that a round may leave, without a rise in the penalty
@@ -37,7 +38,7 @@ def _has_run_away(state: Iterate) -> Array:
     return some(jnp.abs(standing.gaps) > RUNAWAY * outer.sizes) & (outer.penalty > 0)
 
 
-def is_far_enough(problem: Problem, limits: Limits, before: Iterate, after: Iterate) -> Array:
+def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     """What is left to gain in this round is little beside what the next will change."""
     (outer, standing, _), step = parts(after), before.step
     change = standing.multipliers - outer.multipliers
@@ -48,8 +49,8 @@ def is_far_enough(problem: Problem, limits: Limits, before: Iterate, after: Iter
     # A round that has stopped gaining is left to the stopping test, which can tell why. Cut short,
     # it would leave the residual as it was, and the penalty would take the blame.
     loose &= after.progress.idle == 0
-    loose &= (pending > 0) & ~outer.in_full & ~meets_gtol(problem, limits, after)
-    return loose | (outer.penalty == 0) | _has_run_away(after)
+    loose &= (pending > 0) & ~outer.in_full & ~meets_gtol(task, after)
+    return (loose | (outer.penalty == 0) | _has_run_away(after)) & ~outer.restoring
 
 
 class Review(NamedTuple):
@@ -74,9 +75,10 @@ class Review(NamedTuple):
         return self.complete & (self.feasible | (self.rough & ~self.lost))
 
 
-def _review(problem: Problem, limits: Limits, state: Iterate, found: Units) -> Review:
+def _review(task: Task, state: Iterate, found: Units) -> Review:
+    problem, limits = task.problem, task.limits
     (outer, standing, _), sizes = parts(state), found.sizes
-    r, opening = residual(problem, outer, standing.values)[0], outer.penalty == 0
+    r, opening = residual(problem.sides, outer, standing.values)[0], outer.penalty == 0
     now, then = norm(r / sizes), norm(outer.residual / sizes)
     falling = opening | ~(now > ENOUGH * then)  # also if there is no round to compare with
     rounded = every(jnp.abs(r) <= problem.eps**0.75 * found.terms)
@@ -95,7 +97,7 @@ def _review(problem: Problem, limits: Limits, state: Iterate, found: Units) -> R
         unchanged=~falling & (now >= 0.95 * then) & (now <= 1.05 * then),
         rounded=rounded,
         held=held,
-        feasible=meets_gtol(problem, limits, state) | (held & ~(falling & (limits.gtol >= 0))),
+        feasible=meets_gtol(task, state) | (held & ~(falling & (limits.gtol >= 0))),
         settled=largest((standing.multipliers - outer.multipliers) * sizes) <= SETTLED * pull,
     )
 
@@ -106,18 +108,19 @@ class Decision(NamedTuple):
     eases: Array  # once more, with a penalty too light to hide f in its rounding
     returns: Array  # to the best point, with a heavier one
     astray: Array  # because the violation has a local minimum here
+    restores: Array  # f is set aside, and the violation minimised
 
 
-def _decide(
-    problem: Problem, limits: Limits, state: Iterate, found: Units, last: Review
-) -> Decision:
+def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Array) -> Decision:
+    problem, limits = task.problem, task.limits
     (outer, standing, best), inner, eps = parts(state), state.status, problem.eps
     gaps = jnp.abs(standing.gaps)
     exact = is_minimum(inner) & (state.gradient_norm <= limits.gtol)
-    exact &= meets_gtol(problem, limits, state)
+    exact &= meets_gtol(task, state)
     done = last.feasible & last.settled
     done = last.complete & (done | (last.lost & every(gaps <= found.allowance)))
-    blurred = is_among(inner, Status.STALLED, Status.PRECISION_LIMIT)
+    hidden = is_minimum(inner) & ~optimal
+    blurred = is_among(inner, Status.STALLED, Status.PRECISION_LIMIT) | hidden
     eases = done & ~exact & blurred & ~outer.eased & some(standing.multipliers != 0)
 
     stuck = last.complete & ~last.lost & ~last.rough & last.unchanged & ~last.feasible
@@ -137,56 +140,74 @@ def _decide(
     status = first_of(
         (~every(problem.sides.lower <= problem.sides.upper), Status.EMPTY_BOX),
         (last.opening | limited, inner),
+        (
+            outer.restoring
+            & beyond_rounding
+            & ~last.lost
+            & (state.reason != Reason.PRECISION.value),
+            Status.INFEASIBLE,
+        ),
+        (outer.restoring, Status.STALLED),
         (exact, Status.CONVERGED),
         (eases, Status.RUNNING),
+        (done & hidden, Status.STALLED),
         (done & is_minimum(inner) & (limits.gtol >= 0), Status.PRECISION_LIMIT),
         (done | (last.lost & spent), inner),
         (outer.idle >= MOST_IDLE, Status.STALLED),
         (returns, Status.RUNNING),
-        (hopeless & ~astray, Status.INFEASIBLE),
+        (hopeless & ~astray, Status.RUNNING),
         (spent | astray | unsettled, Status.STALLED),
         otherwise=Status.RUNNING,
     )
     reason = first_of(
         (exact | last.opening | last.lost | (status == Status.INFEASIBLE.value), Reason.NONE),
+        (outer.restoring | (done & hidden), Reason.CONSTRAINTS),
         (done | limited, state.reason),
         (last.rough, Reason.NO_DESCENT),
         otherwise=Reason.CONSTRAINTS,
     )
-    return Decision(status, reason, eases, returns, astray)
+    return Decision(status, reason, eases, returns, astray, hopeless & ~astray & ~returns)
 
 
-def _penalty(problem: Problem, state: Iterate, found: Units, last: Review) -> tuple[Array, Array]:
-    """The next round's, and the factor by which a lack of progress has raised it."""
+def _penalty(
+    problem: Problem, state: Iterate, found: Units, last: Review
+) -> tuple[Array, Array, Array]:
+    """The next round's, each constraint's share, and the factor for a lack of progress."""
     outer, scaled = parts(state)[0], last.residual / found.sizes
     # The sizes have changed since the weights were set, so this is the penalty that was felt.
     size = norm(scaled)
-    each = outer.weights * found.sizes / found.force * found.sizes
+    each = outer.weights / outer.shares * found.sizes / found.force * found.sizes
     felt = jnp.where(size > 0, dot(divide(scaled, size) ** 2, each), outer.penalty)
     fine = last.falling | last.timed_out | last.held
     growth = jnp.where(fine, 1, jnp.where(last.unchanged, LEAP, GROWTH)).astype(felt.dtype)
     felt = jnp.minimum(felt, jnp.where(fine, 1, LEAP) * outer.penalty)
-    penalty = jnp.maximum(growth * felt, LEAST_PENALTY)
+    # A rise falls on the constraints that lag, as in Powell's method. Two nearly parallel
+    # equalities need a weight at which steps would zigzag among the inequalities.
+    shares = outer.shares * jnp.where(jnp.abs(scaled) >= ENOUGH * largest(scaled), growth, 1)
+    rise = jnp.maximum(largest(shares), 1)
+    penalty = jnp.maximum(rise * felt, LEAST_PENALTY)
     easy = last.falling & ~last.opening & (state.nit - outer.began <= EASY_ROUND)
     hasty = jnp.clip(problem.eps**-HASTE, penalty, GROWTH * penalty)
     # The multipliers change by the weights times the residual, even when that is only rounding.
     noisy = last.rounded & ~last.falling & ~last.settled
     eased = jnp.maximum(penalty / GROWTH, LEAST_PENALTY)
-    return jnp.where(easy, hasty, jnp.where(noisy, eased, penalty)), growth
+    return jnp.where(easy, hasty, jnp.where(noisy, eased, penalty)), shares / rise, growth
 
 
 def _following(
     problem: Problem, state: Iterate, found: Units, last: Review, decision: Decision
 ) -> Lagrangian:
     (outer, standing, _), sizes = parts(state), found.sizes
-    penalty, growth = _penalty(problem, state, found, last)
+    penalty, shares, growth = _penalty(problem, state, found, last)
     penalty = jnp.where(decision.eases, jnp.clip(penalty / LEAP, 1, LEAST_PENALTY), penalty)
-    weights = finite_or(penalty * found.force / sizes / sizes, outer.weights)
+    shares = jnp.minimum(jnp.maximum(shares, SHARED_PENALTY / penalty), 1)
+    weights = finite_or(shares * penalty * found.force / sizes / sizes, outer.weights)
+    # An estimate from a poor point may shift a side by no more than the constraint's size.
+    most = jnp.where(decision.eases, jnp.inf, weights * sizes / shares)
     onward = Lagrangian(
-        from_zero=outer.from_zero,
-        # An estimate from a poor point may shift a side by no more than the constraint's size.
-        multipliers=jnp.clip(standing.multipliers, -weights * sizes, weights * sizes),
+        multipliers=jnp.clip(standing.multipliers, -most, most),
         weights=weights,
+        shares=shares,
         penalty=penalty,
         sizes=sizes,
         allowance=found.allowance,
@@ -200,6 +221,7 @@ def _following(
             last.complete, count(last.is_fruitless) * (outer.fruitless + 1), outer.fruitless
         ),
         idle=jnp.where(state.nit > outer.began, 0, outer.idle + 1),
+        restoring=outer.restoring,
     )
     back = outer._replace(
         multipliers=jnp.zeros_like(sizes),
@@ -212,35 +234,64 @@ def _following(
         returns=outer.returns + count(decision.astray),
         idle=onward.idle,
     )
-    return select(decision.returns, back, onward)
+    alone = back._replace(weights=jnp.ones_like(sizes), restoring=jnp.asarray(True))
+    return select(decision.restores, alone, select(decision.returns, back, onward))
 
 
-def revise(
-    problem: Problem, rules: Rules, limits: Limits, state: Iterate, plain: Evaluation, ended: Array
-) -> Iterate:
-    """If a round has ended, end the solve or begin the next one."""
+def _revised(task: Task, state: Iterate) -> Iterate:
+    """At the end of the solve, or at the start of the next outer iteration."""
+    problem, point = task.problem, state.point
+    assert point.standing is not None
+    found = loops.once(units.measure(problem, state))
+    last = loops.once(_review(task, state, found))
 
-    def between_rounds(on: Array, state: Iterate) -> Iterate:
-        found = loops.once(units.measure(problem, state, plain, on))
-        last = loops.once(_review(problem, limits, state, found))
-        decision = loops.once(_decide(problem, limits, state, found, last))
-        fresh, seen = restarted(state, rules.newton_mode, rules.reopens), state.progress
-        remembered = fresh.progress._replace(reach=seen.reach, steepest=seen.steepest)
-        fresh = fresh._replace(
-            point=select(decision.returns, state.best, state.point),
-            search=state.search._replace(stretch=jnp.zeros_like(state.search.stretch)),
-            progress=select(decision.returns, fresh.progress, remembered),
-            lagrangian=_following(problem, state, found, last, decision),
-        )
-        # An earlier point can be lower than a feasible last one only by its slight violation.
-        best, best_norm = select(
-            last.complete & last.held,
-            (state.point, state.gradient_norm),
-            (state.best, state.best_norm),
-        )
-        final = state._replace(
-            status=decision.status, reason=decision.reason, best=best, best_norm=best_norm
-        )
-        return select(final.running, fresh, final)
+    def fit(on: Array, _: object) -> tuple[Array, Array]:
+        return optimality.measure(problem, point._replace(x=jnp.where(on, point.x, 0)), found)
 
-    return loops.only_if(ended, between_rounds, state)
+    unasked = jnp.asarray(False), point.standing.multipliers
+    optimal, multipliers = loops.only_if(last.complete & last.feasible, fit, unasked)
+    decision = loops.once(_decide(task, state, found, last, optimal))
+    # Where `gtol` is met, it is the iteration's own multipliers that meet it.
+    multipliers = jnp.where(state.gradient_norm <= task.limits.gtol, unasked[1], multipliers)
+    point = point._replace(standing=point.standing._replace(multipliers=multipliers))
+    state = state._replace(point=point)
+    fresh = restarted(
+        state, task.rules.newton_mode, ~state.running & task.rules.certifies
+    )._replace(
+        point=select(decision.returns | decision.restores, state.best, point),
+        lagrangian=_following(problem, state, found, last, decision),
+    )
+    if state.cache is not None:  # without f and its weights, H is another matrix altogether
+        scale = jnp.where(decision.restores, 0, state.cache.scale)
+        fresh = fresh._replace(cache=state.cache._replace(scale=scale))
+    # An earlier point can be lower than a feasible last one only by its slight violation.
+    stands = (last.complete & last.held) | (decision.status == Status.INFEASIBLE.value)
+    best, best_norm = select(stands, (point, state.gradient_norm), (state.best, state.best_norm))
+    final = state._replace(
+        status=decision.status, reason=decision.reason, best=best, best_norm=best_norm
+    )
+    return select(final.running, fresh, final)
+
+
+def advance(task: Task, before: Iterate, live: Array | bool) -> tuple[Iterate, Ending]:
+    """`iteration.advance` on the augmented Lagrangian, which ends early if it has done enough."""
+    inner = lagrangian.inner(task, before)
+    here = iteration.evaluate_trial_point(inner.problem, before)
+    state, arrived, diverged = iteration.move_or_backtrack(inner, before, here)
+    state, arrived = lagrangian.with_best(before, state), arrived & live
+    finite = jnp.isfinite(state.point.fun) & jnp.isfinite(state.gradient_norm)
+    early = arrived & finite & ~diverged & _is_far_enough(task, before, state)
+    inner = lagrangian.inner(task, state)
+    state, ending = iteration.stop_or_find_step(
+        inner, state, here, arrived & ~early, diverged & live
+    )
+    return state, ending._replace(ended=ending.ended | early, early=early)
+
+
+def conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
+    """If an outer iteration has ended, end the solve or begin the next one."""
+    assert ending.early is not None
+    judged = ending._replace(ended=ending.ended & ~ending.early)
+    state = certificate.judge(lagrangian.inner(task, state), state, judged)
+    over = ending.early | (ending.ended & ~state.running)
+    return loops.only_if(over, lambda _, now: _revised(task, now), state)

@@ -5,20 +5,18 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import cg, curvature, loops, radius
+from jaxtr.core import cg, curvature, radius
 from jaxtr.core.arrays import SHORT, count, divide, eps_of, length
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
-from jaxtr.core.rounding import value_error
-from jaxtr.core.rules.interface import Assessment, Plan, Rules, Standpoint
-from jaxtr.core.state import Region, Search, Step
+from jaxtr.core.rules import acceptance
+from jaxtr.core.rules.interface import Assessment, Plan, Rules
+from jaxtr.core.state import Standpoint
 
 LOOSEST_TOLERANCE = 0.1  # of CG; on CUTEst, 0.03 and 0.3 do the same work to within 3%
 NEWTON_LIMIT = 1e3  # radii: on a straight slope H is all but zero, and the step absurd
-SUFFICIENT = 1e-4  # Armijo's constant, as in Nocedal and Wright, section 3.1
-STEEP = 0.2  # a step is extrapolated while its last slope is over this share of its first
 
 # When to hand on. Measuring a diagonal scale takes 25 products, so a CG run may take that many for
 # each digit that it gains. Once the rest add up to three such measurements, one would have paid.
@@ -90,50 +88,15 @@ def plan(hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirm
     return Plan(truncation, in_full, functools.partial(_review, exact, allowance, here))
 
 
-def _falls_further(trial: Trial, search: Search) -> Array:
-    """By the next point, does the cubic that matches f and its slope at both ends of the trial?
-
-    That point is at 2, or at 3 once the step has been doubled. Hermite's basis gives the weights.
-    """
-    slope, last, fall = trial.slope, trial.last_slope, trial.decrease
-    once, again = 2 * slope + 4 * last + 5 * fall, 12 * slope + 18 * last + 28 * fall
-    return jnp.where(search.longer, again, once) < 0
+def accept(policy: acceptance.Policy, limits: Limits, here: Standpoint, trial: Trial) -> Judgement:
+    return acceptance.judge(policy, here, trial, acceptance.decrease(policy.eps, trial))
 
 
-def accept(
-    eps: float,
-    backtracking: bool,
-    extrapolating: bool,
-    trial: Trial,
-    search: Search,
-    step: Step,
-    region: Region,
-) -> Judgement:
-    slope, last_slope, fall = trial.slope, trial.last_slope, trial.decrease
-    # Differences of f are noise long before g is small. The trapezoid rule on the slopes is not
-    # (Hager and Zhang's approximate Wolfe condition).
-    blurred = jnp.abs(fall) <= min(1e3 * eps, 0.01) * jnp.abs(trial.fun)
-    decrease = loops.once(jnp.where(blurred, -(slope + last_slope) / 2, fall))
-    accepted = decrease >= SUFFICIENT * jnp.abs(slope)
-    # The minimiser of the parabola through both values and the first slope, with the usual limits.
-    alpha = divide(slope / 2, decrease + slope)
-    alpha = jnp.where(alpha > 0.1, jnp.minimum(alpha, 0.5), 0.1)
-    judged = Judgement(accepted, decrease, backtracking | step.escape, alpha)
-    if not extrapolating:
-        return judged
-
-    # Newton's step falls short on exponentials and quartics.
-    visible = fall > value_error(eps, trial.fun)
-    good = search.longer | (search.is_full & (decrease >= radius.GOOD * trial.predicted))
-    more = good & visible & (last_slope < STEEP * slope) & _falls_further(trial, search)
-    return judged._replace(accepted=jnp.where(search.longer, visible, accepted), extrapolates=more)
-
-
-def assess(saturates: bool, hands_on: bool, limits: Limits, here: Standpoint) -> Assessment:
+def assess(brief: bool, hands_on: bool, limits: Limits, here: Standpoint) -> Assessment:
     """x has settled if the full Newton step left f level, and was short or gained nothing else."""
     seen, zero = here.progress, here.gradient_norm == 0
     met = here.gradient_norm <= limits.gtol
-    if not saturates:  # otherwise a zero may be underflow on a plateau
+    if brief:
         met |= zero & (here.nit == 0)
     # Dennis and Schnabel's step tolerance (1983, section 7.2).
     short = seen.level & (seen.change <= eps_of(here.x) ** (2 / 3))
@@ -150,11 +113,15 @@ def rules(method: Method, problem: Problem, size: int) -> Rules:
     # J'J gives no warning of a bad model, and a fit that is pushed on lands on plateaus. A secant
     # model learns the length from the next step.
     extrapolating = not (problem.gauss_newton or secant)
+    # A start with no gradient is certified like any other point, unless the user has cut the search
+    # for a saddle short. Even then the zero may be underflow on a plateau.
+    brief = method.probe_steps < Method().probe_steps and not problem.saturates
+    policy = acceptance.Policy(problem.eps, method.backtracking, extrapolating)
     return Rules(
         plan=functools.partial(plan, hands_on),
-        accept=functools.partial(accept, problem.eps, method.backtracking, extrapolating),
+        accept=functools.partial(accept, policy),
         resize=radius.follow_the_step,
-        assess=functools.partial(assess, problem.saturates, hands_on),
+        assess=functools.partial(assess, brief, hands_on),
         newton_mode=method.newton_mode,
         probe_steps=method.probe_steps,
         formed=curvature.is_formed(problem, size),

@@ -1,0 +1,167 @@
+"""What the point at which a stage ended is. `table` turns what is found into a status."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core import bounds, cg, line_search, loops
+from jaxtr.core.arrays import count, divide, dot, finite_or, length, select
+from jaxtr.core.certificate import examination, regular, steadiness, table
+from jaxtr.core.certificate.table import Findings
+from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.iteration import Ending
+from jaxtr.core.problem import Box, Point
+from jaxtr.core.rules.plain import CRAWL
+from jaxtr.core.state import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Step
+from jaxtr.core.status import Status, is_among
+from jaxtr.core.subproblem import Task
+from jaxtr.core.tolerances import FAR, FEW, REACH, negative
+
+
+def _examined(
+    task: Task, state: Iterate, ending: Ending
+) -> tuple[Iterate, Findings, CurvatureTest, Array]:
+    """What the preconditioned stage finds, and of H. The state has what that spent and named."""
+    limits, test = task.limits, ending.test
+    wanted = ending.ended & (test.ran | (state.nit >= limits.maxiter)) & (state.nit > 0)
+    wanted &= (state.gradient_norm > limits.gtol) & ~ending.diverged
+    able = limits.maxhev - state.nhev >= steadiness.MOST_LOOKS
+
+    def examine(on: Array, _: object) -> examination.Examination:
+        x = jnp.where(on, state.point.x, state.start)  # or XLA would hoist the work out
+        found = examination.examine(task, state._replace(point=state.point._replace(x=x)), test)
+        return jax.tree.map(jnp.asarray, found)
+
+    no = jnp.asarray(False)
+    blank = Findings(*(no for _ in Findings._fields))
+    nothing = examination.Examination(
+        blank, test, no, jnp.zeros_like(state.start, bool), count(0), count(0)
+    )
+    found = loops.only_if(wanted & able, examine, nothing)
+    assert state.attempt is not None
+    state = state._replace(
+        nfev=state.nfev + found.evaluations + task.problem.gradients_per_product * found.products,
+        nhev=state.nhev + found.products,
+        attempt=state.attempt._replace(plateau=found.plateau),
+    )
+    findings = found.findings._replace(
+        out_of_products=found.findings.out_of_products | (wanted & ~able)
+    )
+    hessian = jnp.where(found.isolated, count(DEFINITE), SINGULAR)
+    return state, findings, found.test, jnp.where(wanted, hessian, UNEXAMINED)
+
+
+def _ran_off(task: Task, state: Iterate) -> Array:
+    """Far down a slope any step looks negligible, and one that raises f passes for rounding."""
+    (x, fun, *_), slope = state.point, state.gradient_norm
+    if state.cache is not None and state.lagrangian is None:
+        (x, fun, *_), slope = state.best, jnp.maximum(slope, state.best_norm)
+    distance = length(x)
+    return (fun < 0) & (distance > FAR * task.first_size) & (slope * distance > -fun / 2)
+
+
+def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) -> Findings:
+    """What every stage asks, whatever it has measured."""
+    (problem, rules, limits, *_), point, seen, test = task, state.point, state.progress, ending.test
+    now = rules.assess(limits, state.standpoint)
+    cut_short = jnp.where(
+        test.ran,
+        (test.outcome == cg.TRUNCATED) & (not rules.formed),
+        ~(now.met & (rules.probe_steps == 0)),
+    )
+    saddle = test.ran & (test.outcome == cg.NONCONVEX) & (rules.probe_steps > 0)
+    saddle &= test.curvature < negative(problem.eps, test.stiffness)
+    # If the last step out of one did not lower f, another will not.
+    saddle &= point.fun < seen.saddle - state.standpoint.rounding(problem.eps, point.fun)
+    unfinished = saddle | ~(now.met | now.settled | test.ran)
+    return found._replace(
+        empty_box=problem.box is not None and bounds.is_empty(problem.box),
+        non_finite=~(jnp.isfinite(point.fun) & jnp.isfinite(state.gradient_norm)),
+        diverged=ending.diverged,
+        out_of_iterations=unfinished & (state.nit >= limits.maxiter),
+        out_of_products=found.out_of_products
+        | (cut_short & (limits.maxhev - state.nhev < task.least_products)),
+        crawled=state.cache is not None and state.nit >= CRAWL,
+        saddle=saddle,
+        meets_gtol=now.met,
+        ran_off=_ran_off(task, state),
+        blocked=seen.blocked & jnp.logical_not(found.stationary)
+        if rules.preconditioners
+        else seen.blocked,
+    )
+
+
+def _escape(test: CurvatureTest, point: Point, size: Array, last: Step, box: Box | None) -> Step:
+    """A step along the negative curvature, long enough to change x and f, for the search to cut."""
+    far = finite_or(jnp.sqrt(jnp.abs(divide(point.fun, test.curvature))), 0)
+    far = jnp.maximum(far, size)
+    far = jnp.where(far > 0, far, 1)
+    s = far * test.direction
+    slope = dot(finite_or(point.gradient, 0), s)
+    backwards = slope > 0
+    if box is not None:  # take the side with more room
+        room = box.lower - point.x, box.upper - point.x
+        ahead, behind = (length(regular.in_model(test, jnp.clip(way, *room))) for way in (s, -s))
+        backwards = jnp.where(ahead == behind, backwards, behind > ahead)
+    return last._replace(
+        direction=jnp.where(backwards, -s, s),
+        length=far,
+        model=jnp.where(backwards, -slope, slope) + far * (far * test.curvature) / 2,
+        outcome=count(cg.NONCONVEX),
+        escape=jnp.asarray(True),
+        conclusive=jnp.asarray(False),
+    )
+
+
+def _handed_on(task: Task, state: Iterate, ending: Ending) -> Iterate:
+    """The preconditioned stage may do better, or can say more of what went wrong."""
+    status, seen, gtol = state.status, state.progress, task.limits.gtol
+    doubt = is_among(status, Status.STALLED, Status.UNBOUNDED) | state.running
+    doubt |= (status == Status.NON_FINITE.value) & jnp.isfinite(state.point.fun)
+    doubt |= (status == Status.PRECISION_LIMIT.value) & (seen.last_norm <= REACH * gtol)
+    # Only a few variables are cheap enough to solve for again on a suspicion.
+    if task.problem.exponential and state.start.size <= FEW:
+        astray = regular.may_be_on_a_plateau(task.problem.eps, state, ending.test, gtol)
+        seen, doubt = seen._replace(excess=jnp.where(astray, TOO_SOFT, seen.excess)), doubt | astray
+    doubt = loops.once(doubt & ending.ended)
+    return state._replace(
+        progress=seen,
+        status=jnp.where(doubt, Status.RUNNING.value, status),
+        reason=jnp.zeros_like(state.reason),
+        stage=jnp.where(doubt, HANDED_ON, state.stage),
+    )
+
+
+def _passed(task: Task, state: Iterate, test: CurvatureTest, size: Array) -> tuple[Findings, Array]:
+    """What a stage with no preconditioner finds, and of H."""
+    settled, eps = task.rules.assess(task.limits, state.standpoint).settled, task.problem.eps
+    if not task.rules.certifies:
+        return Findings(stationary=settled & regular.is_at_floor(eps, state, size)), state.hessian
+    passed = settled & regular.is_regular(eps, state, test, size)
+    return Findings(regular=passed, unconfirmed=True), DEFINITE * count(passed)
+
+
+def judge(task: Task, state: Iterate, ending: Ending) -> Iterate:
+    """If the loop has ended: a status, or the next stage, or a step out of a saddle."""
+    (problem, rules, limits, *_), test = task, ending.test
+    if state.cache is None:
+        size = length(regular.in_model(test, state.point.x))
+        found, hessian = _passed(task, state, test, size)
+    else:
+        size = state.cache.magnitude
+        state, found, test, hessian = _examined(task, state, ending)
+    found = _with_limits(task, state, ending._replace(test=test), found)
+    status, reason = loops.once(table.verdict(found, limits.gtol >= 0))
+    state = select(
+        ending.ended, state._replace(status=status, reason=reason, hessian=hessian), state
+    )
+    if rules.hands_on:
+        return _handed_on(task, state, ending)
+    if not rules.escapes:
+        return state
+    escaping = state._replace(
+        step=_escape(test, state.point, size, state.step, problem.box),
+        search=line_search.begin(state.search),
+        progress=state.progress._replace(saddle=state.point.fun, idle=count(0)),
+    )
+    return select(ending.ended & state.running, escaping, state)

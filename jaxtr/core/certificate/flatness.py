@@ -1,0 +1,172 @@
+"""If some direction is flat, is it a tail, a slope that rounding hides, or a symmetry?
+
+A direction is flat if its curvature is lost in the rounding of H, or if moving x along it by its
+own size changes the model by no more than the rounding of f. Those two bounds make a diagonal
+matrix S, and inv(H + S) S keeps the flat part of a vector. H + S is definite unless x is a saddle,
+so CG ends however singular H is.
+
+Along a symmetry f has no slope, and rises on both sides of x or on neither. Along a tail it rises
+on one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import bounds, cg, curvature_test
+from jaxtr.core.arrays import count, divide, dot, eps_of, finite_or, largest, select, some
+from jaxtr.core.certificate.steadiness import jittered
+from jaxtr.core.problem import Point, Problem
+from jaxtr.core.subproblem import Task
+from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat
+
+# The vectors that are tried: two whole, and then the flat parts of three. The last two are for a
+# start that was on a tail already.
+RESCALED, RUN_OFF, TRAVELLED, POSITION, NOISE = range(5)
+PASSES = 2  # of the filter; one leaves enough of the stiff directions to hide a tail in float32
+AHEAD, BEHIND, LOOKS = 0, 1, 6  # along each; the rest move x by its rounding, and see the slope
+SHORT_OF_ZERO = 0.9  # v may be x itself, and a function of x / |x| has no value at zero
+EVALUATIONS = 1 + (NOISE + 1) * LOOKS
+
+
+class Neighbourhood(NamedTuple):
+    """The sizes against which flatness is judged."""
+
+    span: Array  # of each variable; zero for one on a bound
+    sensitivity: Array
+    rounding: Array  # a change of the model by less than this is flat
+    noise: Array  # of f
+    least_slope: Array  # over the size of x, that may still be left at a minimiser
+
+
+class Descent(NamedTuple):
+    direction: Array
+    curvature: Array  # of H + S along it; zero if none was found to be negative
+
+
+class Flatness(NamedTuple):
+    tail: Array  # the variables that move along one
+    scale_free: Array  # x has grown, but f is a function of x / |x|, which has no tail
+    sloped: Array  # f falls along a flat direction
+    curved: Array  # f rises along one by more than its curvature explains
+    solved: Array  # every run of CG was
+    descent: Descent
+    products: Array
+
+
+def unexamined(x: Array) -> Flatness:
+    zeros, no = jnp.zeros_like(x), jnp.asarray(False)
+    return Flatness(zeros > 0, no, no, no, ~no, Descent(zeros, jnp.zeros((), x.dtype)), count(0))
+
+
+def _movers(v: Array, span: Array) -> Array:
+    """The variables that have a real share in v."""
+    share = divide(jnp.abs(v), span)
+    large = jnp.abs(v) >= largest(v) / CLEAR**2
+    return large & (share >= largest(jnp.where(large, share, 0)) / CLEAR) & (share > 0)
+
+
+def _run_off(x: Array, start: Array) -> tuple[Array, Array]:
+    """The variables that have grown most, and by what factor.
+
+    Far enough out, a ratio such as a / (t + b) has lost t, and looks like a symmetry from nearby.
+    """
+    growth = jnp.abs(x) / jnp.maximum(jnp.abs(start), 1)
+    return (growth > CLEAR) & (growth > jnp.sqrt(largest(growth))), largest(growth)
+
+
+def _flat_part(
+    problem: Problem, x: Array, near: Neighbourhood, budget: Array, v: Array, passes: Array
+) -> tuple[Array, Array, Flatness]:
+    """With v'Hv for that part, and what CG met on the way."""
+    hessian = problem.evaluate(x).hessian
+    least = min(max(flat(problem.eps), CLEAR * problem.product_error), 0.01)
+    # In these variables H + S has a unit diagonal, of which S has this share.
+    soft = jnp.sqrt(near.rounding)
+    whole = jnp.hypot(near.sensitivity * near.span, soft)
+    scale, share = divide(near.span, whole), least + divide(soft, whole) ** 2
+
+    def product(u: Array) -> Array:
+        return finite_or(scale * hessian(scale * u), 0) + share * u
+
+    def filtered(_: Array, carry: tuple[Array, Array, Flatness]) -> tuple[Array, Array, Flatness]:
+        u, found = divide(carry[0], scale), carry[2]
+        steps = jnp.minimum(budget - found.products, curvature_test.most_steps(x))
+        far, size = jnp.full_like(soft, jnp.inf), largest(share * u)
+        truncation = cg.Truncation(jnp.zeros_like(far), far, eps_of(x) ** 0.5, steps)
+        solution = cg.truncated_cg(product, -divide(share * u, size), truncation)
+        saddle, z = solution.outcome == cg.NONCONVEX, size * solution.step
+        descent = Descent(scale * solution.direction, solution.curvature)
+        found = found._replace(
+            solved=found.solved & (solution.outcome != cg.TRUNCATED),
+            descent=select(saddle, descent, found.descent),
+            products=found.products + solution.steps,
+        )
+        return jnp.where(saddle, 0, finite_or(scale * z, 0)), dot(z, share * (u - z)), found
+
+    return lax.fori_loop(count(0), passes, filtered, (v, jnp.zeros_like(soft), unexamined(x)))
+
+
+def _along(
+    problem: Problem, point: Point, v: Array, behind: Array, near: Neighbourhood, energy: Array
+) -> tuple[Array, Array, Array]:
+    """Whether f changes on either side; whether on just one; and whether it falls."""
+
+    def look(k: Array) -> tuple[Array, Array]:
+        x = jnp.where(k == BEHIND, behind, jittered(problem, point.x, k))
+        there = problem.evaluate(bounds.feasible(problem, jnp.where(k == AHEAD, point.x + v, x)))
+        rise = finite_or(there.point.fun - point.fun, jnp.inf)
+        return rise, dot(finite_or(there.point.gradient, 0), v)
+
+    rises, slopes = lax.map(look, jnp.arange(LOOKS, dtype=jnp.int32))
+    rises, slopes = rises[: BEHIND + 1], slopes[BEHIND + 1 :]
+    allowed, least = near.noise + energy, near.least_slope
+    curved = largest(rises) > CLEAR * allowed
+    # On the floor of a steep valley, rounding x makes g large, but only across the valley. What is
+    # left in v of stiff directions adds a slope that Cauchy and Schwarz's inequality bounds.
+    sloped = (
+        jnp.min(jnp.abs(slopes)) > CLEAR * jnp.ptp(slopes) + least**0.5 * (least + energy) ** 0.5
+    )
+    # A tail still falls ahead, if by nothing beside its change behind.
+    lopsided = curved & some((rises <= allowed) & (-rises <= allowed + largest(rises) / CLEAR**2))
+    return curved, lopsided, sloped | (jnp.min(rises) < -CLEAR * allowed)
+
+
+def measure(
+    task: Task, point: Point, start: Array, near: Neighbourhood, budget: Array
+) -> tuple[Flatness, Array]:
+    """Also returns the variables that saturating functions are known to depend on."""
+    problem, x, span = task.problem, point.x, near.span
+    far, growth = _run_off(x, start)
+
+    def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
+        before, whole = carry[0], k <= RUN_OFF
+        noise = span * divide(task.noise, largest(task.noise))
+        v = lax.select_n(count(k), x, jnp.where(far, x, 0), x - start, x, noise)
+        v = jnp.where((span > 0) & (some(far) | ~whole), v, 0)
+        left, passes = budget - before.products, jnp.where(whole, 0, count(PASSES))
+        v, energy, found = _flat_part(problem, x, near, left, v, passes)
+        behind = jnp.where(whole, x - v + divide(v, growth), x - SHORT_OF_ZERO * v)
+        curved, lopsided, falls = _along(problem, point, v, behind, near, abs(energy))
+        steeper = found.descent.curvature < before.descent.curvature
+        return Flatness(
+            tail=jnp.where(some(before.tail), before.tail, lopsided & _movers(v, span)),
+            scale_free=before.scale_free | ((k == RESCALED) & some(far) & ~curved),
+            sloped=before.sloped | (falls & ~whole),
+            curved=before.curved | (curved & ~whole),
+            solved=before.solved & found.solved,
+            descent=select(steeper, found.descent, before.descent),
+            products=before.products + found.products,
+        ), v
+
+    found, v = lax.fori_loop(RESCALED, NOISE + 1, examine, (unexamined(x), x))
+    if problem.saturation is None:
+        return found._replace(tail=found.tail & (not problem.piecewise)), jnp.zeros_like(x, bool)
+    fed_by, may_feed, spent = problem.saturation(point, v)
+    # Beside a kink, as of max(0, x)², f can be truly level on one side. Smooth functions cannot.
+    tail = found.tail & (some(found.tail & may_feed) | (not problem.piecewise))
+    # Where a tail is mixed with a curved symmetry, f rises on both sides, but its terms show it.
+    spent &= largest(divide(v, span)) > NEGLIGIBLE
+    tail = jnp.where(some(tail), tail, spent & _movers(jnp.where(fed_by, v, 0), span))
+    return found._replace(tail=tail), fed_by

@@ -1,0 +1,78 @@
+"""The plain stage's share of the certificate: it passes a regular minimum, and doubts the rest.
+
+It reads only the negative-curvature test and the last step, and so evaluates nothing.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core import cg, curvature_test, progress
+from jaxtr.core.arrays import divide, every, length, norm
+from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.state import Iterate
+from jaxtr.core.tolerances import flat, value_error, working
+
+
+def in_model(test: CurvatureTest, s: Array) -> Array:
+    return s if test.scale is None else divide(s, test.scale)
+
+
+def _softness(state: Iterate, test: CurvatureTest) -> Array:
+    """An estimate of the inverse of H's smallest eigenvalue."""
+    b = curvature_test.size_of_b(state.progress.stiffness)
+    # b may have little of the softest direction.
+    return jnp.maximum(test.length * state.point.x.size**0.5 / b, test.softness)
+
+
+def _has_no_flat_direction(eps: float, state: Iterate, test: CurvatureTest) -> Array:
+    """The margin is for the estimate of H's condition, which may be low."""
+    condition = _softness(state, test) * jnp.maximum(test.stiffness, state.progress.stiffness)
+    return condition <= 1 / flat(eps) / 2
+
+
+def is_regular(eps: float, state: Iterate, test: CurvatureTest, size: Array) -> Array:
+    """`size` is the length of x, in the model's variables."""
+    (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
+    eps, softness = working(eps), _softness(state, test)
+    definite = test.ran & (test.outcome == cg.SOLVED) & _has_no_flat_direction(eps, state, test)
+
+    # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
+    # stands in, against which the same rounding passes the tests below.
+    vanished = length(x) <= 16 * eps * length(state.start)
+    trace = jnp.where(vanished, 16 * eps ** (1 / 3), 0).astype(x.dtype)
+    extent = size + trace * length(in_model(test, state.start))
+
+    # So the minimiser cannot be far off.
+    slope = state.gradient_norm
+    if test.scale is not None:
+        slope = norm(jnp.where(test.scale > 0, test.scale * gradient, 0))
+    near = (softness * slope <= eps ** (1 / 3) * extent) & jnp.isfinite(extent)
+
+    # The last Newton step was small, and promised no more than the rounding of f and of x. Each
+    # variable counts, since a large one would hide a small one that is still moving down a tail.
+    at_zero = flat(eps) * jnp.minimum(length(x) + trace * length(state.start), 1)
+    small = every(jnp.abs(step.direction) <= eps ** (1 / 3) * jnp.abs(x) + at_zero)
+    small &= step.length <= eps**0.5 * extent
+    small &= -step.model <= 100 * value_error(eps, fun) + test.stiffness * (2 * eps * size) ** 2
+
+    # A gradient of exactly zero may be one that has rounded away, far down a tail. At a minimum,
+    # the step that led there was short, or f fell as the model had said.
+    foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= 0.01)
+    foreseen |= (seen.change <= eps**0.25) | (state.nit == 0) | vanished
+    still = seen.change <= progress.JITTER * eps
+    return definite & near & (still | small | (foreseen & (state.gradient_norm == 0)))
+
+
+def is_at_floor(eps: float, state: Iterate, size: Array) -> Array:
+    """For the paper's methods, whose step no longer changes x: rounding can explain that."""
+    noise = 8 * eps ** (2 / 3) * state.progress.stiffness * size
+    return (state.gradient_norm <= noise) | (-state.step.model <= eps * jnp.abs(state.point.fun))
+
+
+def may_be_on_a_plateau(eps: float, state: Iterate, test: CurvatureTest, gtol: Array) -> Array:
+    """A step with no units can land where an exponential has died, and any `gtol` is met there.
+
+    CUTEst's RAT43LS would otherwise end at 120 times its least f.
+    """
+    met = test.ran & (state.gradient_norm <= gtol) & (state.nit > 0)
+    return met & ((test.outcome == cg.NONCONVEX) | ~_has_no_flat_direction(eps, state, test))

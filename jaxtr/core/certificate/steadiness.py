@@ -1,0 +1,85 @@
+"""Is H's curvature real? It is if it is found again at the end of the Newton step.
+
+That is the hypothesis of Kantorovich's theorem, under which a minimiser lies within two such
+steps. Curvature that rounding x can change is no more real: beside a curve of minima or the floor
+of a curved valley, it is in proportion to the distance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr.core import bounds
+from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random
+from jaxtr.core.problem import Point, Problem
+from jaxtr.core.tolerances import STEADY, flat
+
+# The looks, in order. Each evaluates f at one point, and takes one product there.
+ALONG_X, EACH_HERE, EACH_THERE, SOFTEST_HERE, SOFTEST_THERE = range(5)
+LEAST_LOOKS = 5
+MOST_LOOKS = 8  # the rest move x by its rounding; noise could pass any one of them by chance
+JITTER = 8  # units in the last place
+
+
+class Steadiness(NamedTuple):
+    looks: Array
+    energy: Array  # x'Hx
+    image: Array  # of a vector that weights each variable alike
+    drifts: Array  # the variables whose row of H changes along the step
+    softest: Array  # the curvature along that direction, with H scaled to a unit diagonal
+    steady: Array  # that was found again each time
+    noise: Array  # the most that rounding x changed f by
+
+
+def jittered(problem: Problem, x: Array, seed: Array) -> Array:
+    """A point that differs from x by little more than its rounding."""
+    return x + JITTER * problem.eps * x * pseudo_random(x, seed)
+
+
+def measure(
+    problem: Problem,
+    point: Point,
+    step: Array,
+    sensitivity: Array,
+    softest: Array,
+    definite: Array,
+) -> Steadiness:
+    """The `sensitivity` of an active variable is zero."""
+    x, felt = point.x, sensitivity > 0
+    each = finite_or(jnp.sign(pseudo_random(x)) * divide(1, sensitivity), 0)
+    size = dot(sensitivity * softest, sensitivity * softest)
+
+    def look(last: Steadiness) -> Steadiness:
+        k = last.looks
+        y = jnp.where((k == EACH_THERE) | (k == SOFTEST_THERE), x + step, x)
+        y = jnp.where((k >= LEAST_LOOKS) & felt, jittered(problem, x, k), y)
+        there = problem.evaluate(bounds.feasible(problem, y))
+        v = jnp.where(
+            k == ALONG_X, jnp.where(felt, x, 0), jnp.where(k < SOFTEST_HERE, each, softest)
+        )
+        image = finite_or(there.hessian(v), 0)
+        energy, change = dot(v, image), jnp.abs(image - last.image)
+        drifts = felt & (change > STEADY * jnp.maximum(sensitivity, jnp.abs(last.image)))
+        curvature = jnp.where(size > 0, divide(energy, size), 1)
+        again = jnp.abs(curvature - last.softest) <= STEADY * last.softest
+        noise = finite_or(jnp.abs(there.point.fun - point.fun), 0)
+        return Steadiness(
+            looks=k + 1,
+            energy=jnp.where(k == ALONG_X, energy, last.energy),
+            image=image,
+            drifts=jnp.where(k == EACH_THERE, drifts, last.drifts),
+            softest=jnp.where(k == SOFTEST_HERE, curvature, last.softest),
+            steady=(k <= SOFTEST_HERE) | (last.steady & again),
+            noise=jnp.where(k < LEAST_LOOKS, 0, jnp.maximum(last.noise, noise)),
+        )
+
+    def going(last: Steadiness) -> Array:
+        stiff = definite & last.steady & (last.softest > flat(problem.eps))
+        return last.looks < jnp.where(stiff, LEAST_LOOKS, MOST_LOOKS)
+
+    zero = jnp.zeros_like(point.fun)
+    start = Steadiness(
+        count(0), zero, jnp.zeros_like(x), felt & False, zero, jnp.asarray(True), zero
+    )
+    return lax.while_loop(going, look, start)

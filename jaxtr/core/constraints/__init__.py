@@ -1,0 +1,1 @@
+"""Constraints, as outer iterations around the stages."""

@@ -1,0 +1,124 @@
+"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, as a problem with only bounds.
+
+It is f + Σ (w r² / 2 - λ r). The residual r is a constraint's distance from its side, or λ / w
+where it has more room than that. See `outer` for λ and w.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core.arrays import Operator, divide, dot, every, largest, select
+from jaxtr.core.problem import Box, Evaluation, Point, Problem, Saturation, Standing
+from jaxtr.core.state import Iterate, Lagrangian
+from jaxtr.core.subproblem import Task
+
+
+def parts(state: Iterate) -> tuple[Lagrangian, Standing, Standing]:
+    """The outer iteration's terms, and how x and the best point stand with the constraints."""
+    outer, standing, best = state.lagrangian, state.point.standing, state.best.standing
+    assert outer is not None
+    assert standing is not None
+    assert best is not None
+    return outer, standing, best
+
+
+def residual(sides: Box, outer: Lagrangian, values: Array) -> tuple[Array, Array]:
+    """r, and which constraints have room to spare."""
+    shift = divide(outer.multipliers, outer.weights)
+    # Compared as differences, so that a large value cannot absorb the shift.
+    below, above = values - sides.lower, values - sides.upper
+    slack = (below > shift) & (above < shift)
+    return jnp.where(slack, shift, jnp.where(below <= shift, below, above)), slack
+
+
+def penalty(r: Array, multipliers: Array, weights: Array) -> Array:
+    return dot(r, weights * r / 2 - multipliers)
+
+
+def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
+    assert problem.constraints is not None
+    plain, sides = problem.evaluate(x), problem.sides
+
+    def terms(values: Array) -> Array:
+        return penalty(residual(sides, outer, values)[0], outer.multipliers, outer.weights)
+
+    def plus(own: Array, theirs: Array) -> Array:
+        return jnp.where(outer.restoring, 0, own) + theirs
+
+    def both(product: Operator) -> Operator:
+        return lambda v: plus(product(v), added.hessian(v))
+
+    point, added = plain.point, problem.constraints.evaluate(x, terms)
+    (values,) = added.point.aux
+    r, slack = residual(sides, outer, values)
+    standing = Standing(
+        objective=point.fun,
+        gradient=point.gradient,
+        values=values,
+        gaps=values - jnp.clip(values, *sides),
+        multipliers=jnp.where(slack, 0, outer.multipliers - outer.weights * r),
+    )
+    fun, gradient = plus(point.fun, added.point.fun), plus(point.gradient, added.point.gradient)
+    return Evaluation(
+        Point(x, fun, gradient, point.aux, standing),
+        both(plain.hessian),
+        plain.gauss_newton and both(plain.gauss_newton),
+        plain.differenced | added.differenced,
+    )
+
+
+def _saturation(problem: Problem, point: Point, v: Array) -> Saturation:
+    """A constraint that does not hold x back can hide no way down."""
+    constraints, nowhere = problem.constraints, jnp.zeros_like(point.x, bool)
+    assert constraints is not None
+    assert point.standing is not None
+    found = Saturation(nowhere, nowhere, jnp.asarray(False))
+    found = found if problem.saturation is None else problem.saturation(point, v)
+    if constraints.saturation is None:
+        return found
+    theirs = constraints.saturation(point, v)
+    held = constraints.used_by(point.x, point.standing.multipliers != 0)
+    return found._replace(
+        fed_by=found.fed_by | (theirs.fed_by & held),
+        may_feed=found.may_feed | (theirs.may_feed & held),
+    )
+
+
+def meets_gtol(task: Task, state: Iterate) -> Array:
+    """The violation is within `gtol`, and so is the complementarity in both its usual forms."""
+    (outer, standing, _), sides = parts(state), task.problem.sides
+    r, slack = residual(sides, outer, standing.values)
+    force = jnp.where(sides.lower == sides.upper, 0, jnp.abs(standing.multipliers))
+    return every(slack | (jnp.abs(r) * jnp.maximum(force, 1) <= task.limits.gtol))
+
+
+def inner(task: Task, state: Iterate) -> Task:
+    """That of this outer iteration. Until the constraints meet `gtol`, the gradient cannot."""
+    problem, outer = task.problem, parts(state)[0]
+    assert problem.constraints is not None
+    saturates = problem.saturates or problem.constraints.saturation is not None
+    augmented = dataclasses.replace(
+        problem,
+        evaluate=lambda x: _evaluate(problem, outer, x),
+        saturates=saturates,
+        saturation=(lambda *at: _saturation(problem, *at)) if saturates else None,
+        piecewise=True,
+    )
+    gtol = jnp.where(meets_gtol(task, state) & ~outer.restoring, task.limits.gtol, -1)
+    limits = task.limits._replace(gtol=gtol, penalty=outer.penalty)
+    return task._replace(problem=augmented, limits=limits)
+
+
+def with_best(before: Iterate, after: Iterate) -> Iterate:
+    """The best point is the nearest to feasible and, among feasible ones, the lowest."""
+    (outer, new, _), old = parts(after), parts(before)[2]
+    now, then = (
+        largest(jnp.where(jnp.abs(s.gaps) <= outer.allowance, 0, s.gaps)) for s in (new, old)
+    )
+    better = (now < then) | ((now == then) & (new.objective <= old.objective)) | (before.nfev == 0)
+    best, best_norm = select(
+        better, (after.point, after.gradient_norm), (before.best, before.best_norm)
+    )
+    return after._replace(best=best, best_norm=best_norm)

@@ -1,0 +1,131 @@
+"""A basis that whitens a formed Hessian: no linear change of variables disturbs it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr.core import whitening
+from jaxtr.core.arrays import (
+    count,
+    divide,
+    dot,
+    eps_of,
+    every,
+    finite_or,
+    greatest,
+    length,
+    matmul,
+    some,
+)
+from jaxtr.core.model import Model, Scaling
+from jaxtr.core.preconditioners.diagonal import uniform, widest
+from jaxtr.core.preconditioners.interface import Preconditioner, Situation
+from jaxtr.core.tolerances import FEW, gradient_error
+
+# The old basis's share of the new one. With none, a variable can race along a plateau.
+MEMORY, FIRST_MEMORY = 0.7, 0.99
+LOOKS = 3  # at a soft direction, by which real curvature has become steady
+
+
+class Kept(NamedTuple):
+    basis: Array  # the columns of T, as rows
+    curvature: Array  # along each, when it was made
+    doubts: Array  # looks in a row at which that was within rounding, and was not found again
+
+
+def _blank(x: Array) -> Kept | None:
+    if x.size > FEW:
+        return None
+    eye = jnp.eye(x.size, dtype=x.dtype)
+    return Kept(eye, jnp.zeros(x.size, x.dtype), jnp.zeros(x.size, jnp.int32))
+
+
+def _caution(situation: Situation, basis: Array, gradient: Array) -> tuple[Array, Array]:
+    """The share of H in what is whitened, and what is added to it while H is not yet trusted."""
+    request, eps = situation.request, eps_of(basis)
+    wary = ~(request.confirming | request.testing)
+    # Only a model that was all but exact, as a linear fit's is, reshapes the region at once.
+    memory = jnp.minimum(30 * jnp.abs(1 - situation.here.search.rho), MEMORY)
+    memory = jnp.where(situation.is_first, FIRST_MEMORY, memory)
+    memory = jnp.maximum(jnp.where(wary, memory, 0), eps**2)
+    # A gradient step should not change a variable by more than its own size: one that f hardly
+    # feels would be thrown onto a plateau. Like Levenberg's term, this fades with the gradient.
+    reach = situation.cache.reach.ravel()
+    pull = jnp.minimum(length(matmul(basis, gradient)), jnp.sqrt(dot(jnp.abs(gradient), reach)))
+    rows = basis * divide(jnp.where(wary, pull, 0), reach)[None, :]
+    rows = jnp.clip(finite_or(rows, 0), -(eps**-0.25), eps**-0.25)
+    return 1 - memory, matmul(rows, rows.T) + memory * jnp.eye(len(basis), dtype=basis.dtype)
+
+
+def _measure(
+    situation: Situation, model: Model, basis: Array
+) -> tuple[whitening.Measured, whitening.Survey]:
+    """H in the basis. A variable that is active, or that f does not feel, is cut off from the rest.
+
+    It gets a curvature of its own, without which the basis would grow along it until it overflowed.
+    """
+    (problem, here, request), first, gradient = (
+        situation,
+        situation.is_first,
+        model.gradient.ravel(),
+    )
+    basis = jnp.where(first, jnp.eye(len(basis), dtype=basis.dtype), basis)
+    basis = jnp.where(request.wanted, basis, 0)  # or XLA would hoist the products out of `only_if`
+    images = whitening.products(model.product, basis, here.x, problem.takes_together(len(basis)))
+    unfelt = every(images == 0, axis=0) & (gradient == 0)
+    held = jnp.where(first, 1 / uniform(here), situation.cache.sensitivity)
+    held = jnp.where(model.free, 0, held).ravel()  # type: ignore[arg-type]
+    own = jnp.where(held > 0, held, jnp.where(unfelt, divide(1, whitening.row_lengths(basis.T)), 0))
+    measured = whitening.measure(basis, images + own[None, :] * (own[None, :] * basis))
+    scale = jnp.minimum(
+        whitening.unit_scale(measured.matrix, uniform(here)), widest(here, gradient)
+    )
+    measured = whitening.rescaled(measured, jnp.where(first, scale, 1))
+    found = whitening.survey(measured, problem.product_error)
+    # An estimate of a curvature that was itself the last estimate would run away.
+    return measured, found._replace(sensitivity=jnp.where(unfelt, held, found.sensitivity))
+
+
+def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kept, Array]:
+    (problem, here, _), gradient = situation, model.gradient.ravel()
+    before, found = _measure(situation, model, kept.basis)
+
+    share, added = _caution(situation, before.basis, gradient)
+    after = whitening.whiten(before, found, share, added)
+    curvature = whitening.diagonal(after.matrix)
+    lengths = whitening.row_lengths(after.basis * found.sensitivity[None, :])
+
+    # Curvature that rounding could explain counts only once it is found again. Until then a
+    # direction with no slope either is left out of the step, or noise would carry x along it.
+    suspect = jnp.abs(curvature) <= whitening.noise(problem.product_error) * lengths**2
+    fickle = suspect & ~whitening.is_steady(before.matrix, kept.curvature)
+    doubtful = fickle | (suspect & (lengths > 2 * found.lengths))
+    doubts = jnp.where(fickle, kept.doubts + 1, 0)
+    magnitude = length(found.sensitivity * here.x.ravel())
+    noise = gradient_error(problem.eps, jnp.where(found.null, 0, magnitude), here.fun)
+    level = jnp.abs(matmul(after.basis, gradient)) <= finite_or(noise * lengths, 0)
+    left_out = level & (found.null | doubtful)
+    real = ~found.null & ~(level & (doubts > LOOKS))
+
+    basis = jnp.where(left_out[:, None], 0, after.basis)
+    matrix = jnp.where(left_out[:, None] | left_out[None, :], 0, after.matrix)
+    scaling = Scaling(
+        sensitivity=found.sensitivity.reshape(here.x.shape),
+        magnitude=magnitude,
+        current=(whitening.distortion(share * curvature, real) < 0.5) & ~some(doubtful & real),
+        condition=greatest(jnp.where(real, lengths, 0)),
+        conversion=jnp.ones_like(magnitude),
+    )
+    whitened = model._replace(
+        hessian=lambda u: matmul(matrix, u),
+        slope=matmul(basis, gradient),
+        scale=len(basis) ** 0.5 * whitening.row_lengths(after.basis.T).reshape(here.x.shape),
+        formed=True,
+        basis=basis,
+        scaling=scaling,
+    )
+    return whitened, Kept(after.basis, curvature, doubts), count(len(basis))
+
+
+PRECONDITIONER = Preconditioner("dense", _refresh, _blank)
