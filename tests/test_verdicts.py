@@ -1,0 +1,168 @@
+"""The certificate on ordinary statistics, chemistry and geometry, with H formed and without."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxtr
+from jaxtr import Reason, Status
+from tests.problems import logistic, symmetric, tolerance
+
+pytestmark = pytest.mark.thorough  # all of these compile the preconditioned stage
+
+
+def poisson(w, a, y):
+    return jnp.sum(jnp.exp(a @ w) - y * (a @ w))
+
+
+def assert_tail(result, *named):
+    assert (result.status, result.reason) == (Status.STALLED, Reason.PLATEAU), result.message
+    assert f"responds to {', '.join(f'x[{i}]' for i in named)}." in result.message
+    assert not result.isolated
+    assert result.nit < 60  # it is noticed, and not crawled down
+
+
+def assert_symmetry(result):
+    assert result.success, result.message
+    assert not result.isolated
+    assert "singular" in result.message
+
+
+@pytest.mark.parametrize("n", [6, 41])
+def test_a_category_with_one_label_has_no_minimiser(n, dtype):
+    rng, few = np.random.default_rng(0), np.arange(400) < 5
+    a, y = rng.normal(size=(400, n)), 1.0 * (rng.random(400) < 0.5)
+
+    def fit(column, start=0, **keywords):
+        columns, x0 = np.c_[np.ones(400), column, a[:, 2:]], np.eye(n)[1] * start
+        return jaxtr.minimize(logistic, x0, (columns, y), **keywords)
+
+    y[:5] = 0
+    assert_tail(fit(few), 1)
+    assert_tail(fit(few, start=-40), 1)
+    assert_tail(fit(~few), 0, 1)  # as the baseline
+    assert_symmetry(fit(a[:, 2]))
+    assert_symmetry(fit(0 * few))
+    y[0] = 1
+    assert fit(few).isolated
+    assert not fit(few, gtol=1e-2).isolated
+
+
+def test_a_tail_that_ends_at_a_bound_has_a_minimiser():
+    a = np.random.default_rng(0).normal(size=(400, 41))
+    a[:, 0], a[:, 1] = 1, np.arange(400) < 5
+    y = 1.0 * (np.arange(400) % 2 * (1 - a[:, 1]))
+    capped = jaxtr.minimize(logistic, np.zeros(41), (a, y), bounds=jaxtr.Bounds(-9, 9))
+    assert capped.isolated
+    assert capped.x[1] == -9
+    unhindered = jaxtr.minimize(logistic, np.zeros(41), (a, y), bounds=jaxtr.Bounds(-np.inf, 9))
+    assert (unhindered.status, unhindered.reason) == (Status.STALLED, Reason.PLATEAU)
+
+
+def test_a_group_with_no_counts_has_no_minimiser():
+    a = np.eye(50)[np.arange(1000) % 50]
+    y = np.random.default_rng(0).poisson(3, 1000) * (1 - a[:, 7])
+    a[:, 0] = 1
+    assert_tail(jaxtr.minimize(poisson, np.zeros(50), (a, y)), 7)
+
+
+def test_a_column_with_a_large_offset_has_a_minimiser():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(400, 41))
+    y, a[:, 0] = 1.0 * rng.poisson(5 * np.exp(0.5 * a[:, 1])), 1
+    centred = jaxtr.minimize(poisson, np.zeros(41), (a, y))
+    for offset in (1e5, 1e6):
+        result = jaxtr.minimize(poisson, np.zeros(41), (a + offset * np.eye(41)[1], y))
+        assert result.success, result.message
+        assert_allclose(result.x[1:], centred.x[1:], atol=1e-5)
+
+
+def test_a_steep_sided_valley_in_float32(float32):
+    """The minimum is 0, and float32 shows f falling all the way to it."""
+
+    def fun(x, steepness):
+        return steepness * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    assert jaxtr.minimize(fun, [-1.2, 1.0], 1e4).success
+    for steepness in (1e7, 1e8, 1e9, 1e10):
+        result = jaxtr.minimize(fun, [-1.2, 1.0], steepness)
+        assert not result.success or result.fun < 1e-2, result.message
+
+
+def test_coefficients_that_run_off_together():
+    """Kowalik and Osborne's enzyme data, from NIST's far start. The least f is 1.5375e-4."""
+    u = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
+    y = np.array([1957, 1947, 1735, 1600, 844, 627, 456, 342, 323, 235, 246]) / 1e4
+
+    def fun(b):
+        return jnp.sum((b[0] * (u**2 + u * b[1]) / (u**2 + u * b[2] + b[3]) - y) ** 2) / 2
+
+    for move in (np.ones(4), *np.random.default_rng(0).uniform(0.7, 1.3, (30, 4))):
+        result = jaxtr.minimize(fun, np.array([25, 39, 41.5, 39]) * move)
+        assert not result.success or np.abs(result.x).max() < 1e3, result.message
+
+
+def test_timestamps_with_a_few_distinct_values_in_float32(float32):
+    """A line fits to f = 0.01, and a constant to f = 5.7. No derivative shows that; the data do."""
+    t = (1.6e9 + np.linspace(0, 520, 40)).astype("f4")
+    y = ((t - t[0]) / 300 + 0.03 * np.sin(np.arange(40) ** 2)).astype("f4")
+
+    def fun(p, t, y):
+        return jnp.sum((p[0] + p[1] * t - y) ** 2) / 2
+
+    for column in (t, jnp.asarray(t)):
+        result = jaxtr.minimize(fun, [0, 0], (column, y))
+        assert (result.status, result.reason) == (Status.STALLED, Reason.PRECISION)
+        assert "args[0] have too few distinct values" in result.message
+    centred = jaxtr.minimize(fun, [0, 0], (t - t[0], y))
+    assert centred.success
+    assert centred.fun < 0.02
+
+
+def test_a_saddle_beside_stiff_directions(dtype):
+    h = np.r_[-1, np.logspace(0, 4, 60)[1:]]
+    result = jaxtr.minimize(lambda x, h: jnp.sum(h * x**2 / 2 + x**4 / 4), np.zeros(60), (h,))
+    assert result.success
+    assert_allclose(result.fun, -0.25, rtol=1e-5)
+
+
+def test_columns_that_float32_cannot_tell_apart_are_mentioned(float32):
+    rng = np.random.default_rng(1)
+    a = rng.normal(size=(123, 41))
+    a[:, 1] = a[:, 0] + 1e-5 * a[:, 1]
+    a, y = a.astype("f4"), (a @ rng.normal(size=41) + 0.1 * rng.normal(size=123)).astype("f4")
+    result = jaxtr.minimize(lambda x, a, y: jnp.sum((a @ x - y) ** 2), np.zeros(41), (a, y))
+    assert not result.isolated
+    assert "singular" in result.message or result.reason == Reason.PRECISION
+
+
+def test_a_cluster_that_may_rotate_is_at_a_minimum():
+    i, j = np.triu_indices(13, 1)
+
+    def energy(x):
+        r6 = jnp.sum((x[i] - x[j]) ** 2, 1) ** -3
+        return 4 * jnp.sum(r6 * r6 - r6)
+
+    rng, sites = np.random.default_rng(1), 1.1 * np.mgrid[:3, :3, :3].reshape(3, -1).T
+    starts = np.stack([rng.permutation(sites)[:13] for _ in range(100)])
+    runs = jaxtr.minimize_batch(energy, starts + 0.1 * rng.normal(size=(100, 13, 3)))
+    assert runs.success.sum() >= 99, runs.message
+    assert runs.best().fun == runs.fun.min()
+    assert_symmetry(runs.best())
+
+
+@pytest.mark.parametrize("n", [3, 60])
+def test_a_minimum_that_is_a_null_vector_is_a_symmetry(n, dtype):
+    """Consensus, where f and x'Hx are both zero; and a quotient that Newton's steps inflate."""
+    rng = np.random.default_rng(0)
+    matrix = symmetric(np.arange(1.0, n + 1), rng)
+
+    def fun(x, matrix, quotient):
+        return jnp.where(quotient, x @ matrix @ x / (x @ x), jnp.sum(jnp.diff(x) ** 2))
+
+    for start in (rng.normal(size=n), 5 * np.eye(n)[0] + 0.1, 1e3 * rng.uniform(size=n)):
+        for quotient in (False, True):
+            result = jaxtr.minimize(fun, start, (matrix, np.array(quotient)))
+            assert_symmetry(result)
+            assert_allclose(result.fun, quotient, atol=tolerance(dtype, 1e-3, 1e-12))
