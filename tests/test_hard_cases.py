@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxtr
-from jaxtr import Status
+from jaxtr import Reason, Status
 from tests.problems import (
     START,
     classification,
@@ -217,6 +217,7 @@ def test_an_infimum_never_reached(copies, dtype):
         lambda w, m: jnp.sum(jax.nn.softplus(-m @ w)), np.zeros(copies + 1), margins
     )
     for result in (solve(lambda x: jnp.exp(-x), 0, copies), separable):
+        assert (result.status, result.reason) == (Status.STALLED, Reason.PLATEAU)
         assert result.nit < 1000
         assert 0 <= result.fun < 1e-20
         assert np.all(np.isfinite(result.x))
@@ -224,13 +225,16 @@ def test_an_infimum_never_reached(copies, dtype):
 
 def test_a_kink(dtype):
     result = solve(lambda x: jnp.abs(x) + 0.1 * x, 0.3)
+    assert (result.status, result.reason) == (Status.STALLED, Reason.NO_DESCENT)
     assert result.nit <= 200
     assert np.abs(result.x) < 1e-6
 
 
 def test_a_kink_that_is_no_minimum_is_no_success():
     result = jaxtr.minimize(lambda x: 10 * jnp.abs(x[0] - x[1] ** 2) + (x[0] - 4) ** 2, [0.3, 1.0])
-    assert not result.success or abs(result.x[0] - 4) < 1e-4
+    assert (result.status, result.reason) == (Status.STALLED, Reason.NO_DESCENT)
+    assert_allclose(result.x[0], result.x[1] ** 2)  # on the kink
+    assert result.fun > 1  # and short of the minimum at the end of it
 
 
 @both_sizes
@@ -293,8 +297,10 @@ def test_a_tolerance_out_of_reach(n, float32):
 
 @pytest.mark.parametrize("n", [20, 50])
 def test_cg_that_cannot_converge(n, float32):
-    result = jaxtr.minimize(quadratic, np.zeros(n), (scipy.linalg.hilbert(n), np.ones(n)))
-    assert result.status != Status.MAX_ITERATIONS
+    matrix = scipy.linalg.hilbert(n).astype(np.float32)
+    assert np.linalg.eigvalsh(matrix.astype(float))[0] < 0  # rounding has left f with no minimum
+    result = jaxtr.minimize(quadratic, np.zeros(n), (matrix, np.ones(n)))
+    assert result.status == Status.UNBOUNDED
     assert np.all(np.isfinite(result.x))
     assert -np.inf < result.fun <= 0
 

@@ -116,8 +116,19 @@ def test_an_endless_valley(form, dtype):
 
     fun, t = objective(form, decay), np.linspace(0, 60, 40)
     y = decay(np, [3, -0.07, 22], t) + 0.02 * noise(40)
-    for rate in (0.5, -1, 0.1, -0.01):
-        assert_honest(jaxtr.minimize(fun, np.array([1, rate, 1.0]), (t, y)), 0.00369)
+    for rate in (-1, -0.01):
+        result = jaxtr.minimize(fun, np.array([1, rate, 1.0]), (t, y))
+        assert result.success
+        assert_allclose(result.fun, 0.00369, rtol=1e-3)
+    # A growing exponential can reach that minimum only by a leap past the straight line.
+    for rate in (0.5, 0.1):
+        result = jaxtr.minimize(fun, np.array([1, rate, 1.0]), (t, y))
+        leapt = result.fun < 0.0037
+        assert result.reason == (Reason.NONE if leapt else Reason.VALLEY)
+        assert result.success == leapt
+    # Against a line, there is nowhere else to go.
+    result = jaxtr.minimize(fun, np.array([-1, -0.01, 1.0]), (t, t / 10), maxiter=3000)
+    assert (bool(result.success), result.reason) == (False, Reason.VALLEY)
 
 
 @both_forms
@@ -137,14 +148,15 @@ def test_a_derivative_of_infinity_times_zero(form, dtype):
 
 
 @pytest.mark.parametrize("n", [3, 50])
-def test_a_tilted_valley_between_steep_walls_is_no_success(n, dtype):
+def test_a_tilted_valley_between_steep_walls_is_unbounded(n, dtype):
     def fun(x, wall, tilt):
         return (wall @ x) ** tolerance(dtype, 4, 10) + tilt @ x
 
     rng = np.random.default_rng(0)
     for _ in range(1000 if n == 3 else 10):
         sides = rng.uniform(0, 50 / n, n), rng.normal(size=n)
-        assert not jaxtr.minimize(fun, np.full(n, 10.0), sides, maxiter=3000).success
+        result = jaxtr.minimize(fun, np.full(n, 10.0), sides, maxiter=3000)
+        assert result.status == Status.UNBOUNDED, result.message
 
 
 @pytest.mark.parametrize("n", [2, 50])
