@@ -13,10 +13,13 @@ programs, and the second is compiled only when a solve needs it.
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import certificate, handover, iteration
-from jaxtr.core.constraints import outer
+from jaxtr.core.certificate import examination
+from jaxtr.core.certificate.examination import Examination
+from jaxtr.core.constraints import lagrangian, outer
 from jaxtr.core.iteration import Ending
 from jaxtr.core.preconditioners import reserves
 from jaxtr.core.state import PLAIN, Iterate
@@ -81,26 +84,60 @@ def _advance(task: Task, state: Iterate, live: Array | bool = True) -> tuple[Ite
     return after, ending._replace(ended=ending.ended | (live & handover.crawls(task, after)))
 
 
-def _conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
+def _conclude(
+    task: Task, state: Iterate, ending: Ending, examined: Examination | None = None
+) -> Iterate:
     if state.lagrangian is not None:
-        return outer.conclude(task, state, ending)
-    return handover.after_attempt(task, certificate.judge(task, state, ending))
+        return outer.conclude(task, state, ending, examined)
+    return handover.after_attempt(task, certificate.judge(task, state, ending, examined))
 
 
 def preconditioned(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
     """The preconditioned stage, to its end or to a pause."""
-
-    def has_means(now: Iterate) -> Array | bool:
-        """It also pauses to ask for a preconditioner that has not been compiled."""
-        return now.cache is None or ~reserves.were_wanted(task.rules.preconditioners, now.cache)
-
     return repeat(
         task,
         lambda now, _: (*_advance(task, now), None),
-        lambda now, _: is_waiting(now) & has_time(state, now, work) & has_means(now),
+        lambda now, _: is_waiting(now) & has_time(state, now, work),
         _conclude,
         (handover.take_over(task, state), None),
     )
+
+
+def _inner(task: Task, state: Iterate) -> Task:
+    return task if state.lagrangian is None else lagrangian.inner(task, state)
+
+
+def examine(task: Task, state: Iterate, ending: Ending) -> Examination:
+    return examination.examine_if(ending.ended, _inner(task, state), state, ending.test)
+
+
+def until_examined(
+    task: Task, state: Iterate, work: Array, ending: Ending, examined: Examination
+) -> tuple[Iterate, Ending]:
+    """The same, for a host that compiles the costliest parts only if a solve reaches them.
+
+    It pauses where it lacks a preconditioner, and returns an ending at which it wants `examine`.
+    Given that ending and what was found, it goes on.
+    """
+
+    def going(now: Iterate) -> Array:
+        able = now.cache is None or ~reserves.were_wanted(task.rules.preconditioners, now.cache)
+        return is_waiting(now) & has_time(state, now, work) & able
+
+    def turn(carry: tuple[Iterate, Ending, Array]) -> tuple[Iterate, Ending, Array]:
+        now, ending = lax.while_loop(
+            lambda both: ~both[1].ended & going(both[0]),
+            lambda both: _advance(task, both[0]),
+            carry[:2],
+        )
+        pauses = ~carry[1].ended & (now.cache is not None)
+        pauses &= ending.early is None or ~ending.early
+        pauses &= certificate.wants_examination(_inner(task, now).limits, now, ending)
+        now = _conclude(task, now, ending._replace(ended=ending.ended & ~pauses), examined)
+        return now, ending._replace(ended=pauses), pauses
+
+    start = handover.take_over(task, state), ending, jnp.asarray(False)
+    return lax.while_loop(lambda c: ~c[2] & (c[1].ended | going(c[0])), turn, start)[:2]
 
 
 def one_pass(task: Task, state: Iterate) -> Iterate:

@@ -10,7 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr.core import stages
+from jaxtr.core import iteration, stages
+from jaxtr.core.certificate import examination
+from jaxtr.core.certificate.examination import Examination
+from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.preconditioners import reserves
 from jaxtr.core.state import Iterate
@@ -20,7 +23,7 @@ from jaxtr.results.result import Result, outcome_of
 from jaxtr.running import engine, packing
 from jaxtr.running.sensitivity import Theta
 
-NOTHING, MORE, SECOND_STAGE, RESERVES = range(4)  # what a slice asks for next
+NOTHING, MORE, SECOND_STAGE, RESERVES, EXAMINATION = range(5)  # what a slice asks for next
 
 storable = jax.jit(engine.storable, static_argnames="method")
 
@@ -42,22 +45,46 @@ def _plain(
     return packed, engine.result_for(theta, outcome_of(iterate, method))
 
 
+Pause = tuple[Ending, Examination]
+
+
+@compiling.jit("method")
+def _no_pause(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Pause:
+    ending = iteration.not_ended(engine.task(theta, limits, method, iterate.start, second=True))
+    return ending, examination.nothing(iterate.start, ending.test)
+
+
 @compiling.jit("method", "lean")
 def _second(
-    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method, lean: bool
-) -> tuple[Iterate, Result, Array]:
+    theta: Theta,
+    limits: Limits,
+    work: Array,
+    iterate: Iterate,
+    pause: Pause,
+    method: Method,
+    lean: bool,
+) -> tuple[Iterate, Ending, Result, Array]:
     task = engine.task(theta, limits, method, iterate.start, second=True)
     chosen = task.rules.preconditioners
     chosen = tuple(map(reserves.withheld, chosen)) if lean else chosen
     task = task._replace(rules=task.rules._replace(preconditioners=chosen))
-    iterate = engine.second(task, iterate, work)
+    own, ending = stages.until_examined(task, engine.for_second_stage(task, iterate), work, *pause)
+    iterate = engine.rejoined(own, iterate)
     wanted = iterate.cache is not None and reserves.were_wanted(chosen, iterate.cache)
-    asked = first_of((wanted, RESERVES), (iterate.running, MORE), otherwise=NOTHING)
-    return iterate, engine.result_for(theta, outcome_of(iterate, method)), asked
+    cases = (wanted, RESERVES), (ending.ended, EXAMINATION), (iterate.running, MORE)
+    result = engine.result_for(theta, outcome_of(iterate, method))
+    return iterate, ending, result, first_of(*cases, otherwise=NOTHING)
+
+
+@compiling.jit("method")
+def _examine(
+    theta: Theta, limits: Limits, iterate: Iterate, ending: Ending, method: Method
+) -> Examination:
+    return stages.examine(engine.task(theta, limits, method, iterate.start, True), iterate, ending)
 
 
 class Slices:
-    """Runs one solve. The second stage and its reserves are compiled only on demand."""
+    """Runs one solve. Each part beyond the plain stage is compiled only on demand."""
 
     def __init__(self, theta: Theta, limits: Limits, method: Method, watched: bool) -> None:
         self._theta, self._limits, self._method, self._watched = theta, limits, method, watched
@@ -77,8 +104,12 @@ class Slices:
             if asked != SECOND_STAGE:
                 return iterate, result, asked == NOTHING
             iterate, self._plain = storable(iterate, self._method), False
-        after, result, asked = _second(*given, iterate, self._method, self._lean)
-        if (asked := np.asarray(asked)) != RESERVES:
-            return after, result, asked == NOTHING
-        self._lean = False
-        return self(iterate, work)
+        pause = _no_pause(*given[:2], iterate, self._method)
+        while True:
+            after, ending, result, asked = _second(*given, iterate, pause, self._method, self._lean)
+            if (asked := np.asarray(asked)) == RESERVES:
+                self._lean = False
+            elif asked == EXAMINATION:
+                iterate, pause = after, (ending, _examine(*given[:2], after, ending, self._method))
+            else:
+                return after, result, asked == NOTHING

@@ -1,15 +1,16 @@
 """What the point at which a stage ended is. `table` turns what is found into a status."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import bounds, cg, line_search, loops
 from jaxtr.core.arrays import count, divide, dot, finite_or, length, select
-from jaxtr.core.certificate import examination, regular, steadiness, table
+from jaxtr.core.certificate import examination, regular, table
+from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iteration import Ending
+from jaxtr.core.method import Limits
 from jaxtr.core.problem import Box, Point
 from jaxtr.core.rules.plain import CRAWL
 from jaxtr.core.state import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Step
@@ -18,37 +19,28 @@ from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import FAR, FEW, REACH, negative
 
 
+def wants_examination(limits: Limits, state: Iterate, ending: Ending) -> Array:
+    wanted = ending.ended & (ending.test.ran | (state.nit >= limits.maxiter)) & (state.nit > 0)
+    return wanted & (state.gradient_norm > limits.gtol) & ~ending.diverged
+
+
 def _examined(
-    task: Task, state: Iterate, ending: Ending
+    task: Task, state: Iterate, ending: Ending, found: Examination | None
 ) -> tuple[Iterate, Findings, CurvatureTest, Array]:
     """What the preconditioned stage finds, and of H. The state has what that spent and named."""
-    limits, test = task.limits, ending.test
-    wanted = ending.ended & (test.ran | (state.nit >= limits.maxiter)) & (state.nit > 0)
-    wanted &= (state.gradient_norm > limits.gtol) & ~ending.diverged
-    able = limits.maxhev - state.nhev >= steadiness.MOST_LOOKS
-
-    def examine(on: Array, _: object) -> examination.Examination:
-        x = jnp.where(on, state.point.x, state.start)  # or XLA would hoist the work out
-        found = examination.examine(task, state._replace(point=state.point._replace(x=x)), test)
-        return jax.tree.map(jnp.asarray, found)
-
-    no = jnp.asarray(False)
-    blank = Findings(*(no for _ in Findings._fields))
-    nothing = examination.Examination(
-        blank, test, no, jnp.zeros_like(state.start, bool), count(0), count(0)
-    )
-    found = loops.only_if(wanted & able, examine, nothing)
+    wanted = wants_examination(task.limits, state, ending)
+    if found is None:
+        found = examination.examine_if(wanted, task, state, ending.test)
+    else:
+        found = select(wanted, found, examination.nothing(state.start, ending.test))
     assert state.attempt is not None
     state = state._replace(
         nfev=state.nfev + found.evaluations + task.problem.gradients_per_product * found.products,
         nhev=state.nhev + found.products,
         attempt=state.attempt._replace(plateau=found.plateau),
     )
-    findings = found.findings._replace(
-        out_of_products=found.findings.out_of_products | (wanted & ~able)
-    )
     hessian = jnp.where(found.isolated, count(DEFINITE), SINGULAR)
-    return state, findings, found.test, jnp.where(wanted, hessian, UNEXAMINED)
+    return state, found.findings, found.test, jnp.where(wanted, hessian, UNEXAMINED)
 
 
 def _ran_off(task: Task, state: Iterate) -> Array:
@@ -141,15 +133,20 @@ def _passed(task: Task, state: Iterate, test: CurvatureTest, size: Array) -> tup
     return Findings(regular=passed, unconfirmed=True), DEFINITE * count(passed)
 
 
-def judge(task: Task, state: Iterate, ending: Ending) -> Iterate:
-    """If the loop has ended: a status, or the next stage, or a step out of a saddle."""
+def judge(
+    task: Task, state: Iterate, ending: Ending, examined: Examination | None = None
+) -> Iterate:
+    """If the loop has ended: a status, or the next stage, or a step out of a saddle.
+
+    A caller that has had x `examined` by another program gives what that found.
+    """
     (problem, rules, limits, *_), test = task, ending.test
     if state.cache is None:
         size = length(regular.in_model(test, state.point.x))
         found, hessian = _passed(task, state, test, size)
     else:
         size = state.cache.magnitude
-        state, found, test, hessian = _examined(task, state, ending)
+        state, found, test, hessian = _examined(task, state, ending, examined)
     found = _with_limits(task, state, ending._replace(test=test), found)
     status, reason = loops.once(table.verdict(found, limits.gtol >= 0))
     state = select(

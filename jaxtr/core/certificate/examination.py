@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -159,3 +160,22 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     evaluations = 1 + seen.looks + flatness.EVALUATIONS * count(asked)
     test = select(negative, found, test)
     return Examination(findings, test, isolated, plateau, evaluations, seen.looks + level.products)
+
+
+def nothing(x: Array, test: CurvatureTest) -> Examination:
+    no, nowhere = jnp.asarray(False), jnp.zeros_like(x, bool)
+    return Examination(
+        Findings(*(no for _ in Findings._fields)), test, no, nowhere, count(0), count(0)
+    )
+
+
+def examine_if(wanted: Array, task: Task, state: Iterate, test: CurvatureTest) -> Examination:
+    def at_x(on: Array, _: object) -> Examination:
+        x = jnp.where(on, state.point.x, state.start)  # or XLA would hoist the work out
+        found = examine(task, state._replace(point=state.point._replace(x=x)), test)
+        return jax.tree.map(jnp.asarray, found)
+
+    able = task.limits.maxhev - state.nhev >= steadiness.MOST_LOOKS
+    found = loops.only_if(wanted & able, at_x, nothing(state.start, test))
+    short = found.findings.out_of_products | (wanted & ~able)
+    return found._replace(findings=found.findings._replace(out_of_products=short))

@@ -17,6 +17,10 @@ class Findings(NamedTuple):
     """A question that a stage does not ask has the answer False."""
 
     empty_box: Flag = False
+    infeasible: Flag = False  # the violation of the constraints has a minimum above zero
+    unsettled: Flag = False  # more outer iterations would not meet the optimality conditions
+    kinked: Flag = False  # the last ended at a kink, or at the edge of a domain
+    goes_on: Flag = False  # another is to come
     non_finite: Flag = False  # f or g is, at x
     diverged: Flag = False
     out_of_iterations: Flag = False
@@ -45,6 +49,10 @@ class Row(NamedTuple):
 
 TABLE = (
     Row(("empty_box",), Status.EMPTY_BOX),
+    Row(("infeasible",), Status.INFEASIBLE),
+    Row(("unsettled", "kinked"), Status.STALLED, Reason.NO_DESCENT),
+    Row(("unsettled",), Status.STALLED, Reason.CONSTRAINTS),
+    Row(("goes_on",), Status.RUNNING),
     Row(("non_finite",), Status.NON_FINITE),
     Row(("diverged",), Status.UNBOUNDED),
     Row(("out_of_iterations", "crawled", "ran_off"), Status.UNBOUNDED),
@@ -69,14 +77,20 @@ TABLE = (
 _REASONS = len(Reason)
 
 
-def verdict(found: Findings, has_gtol: Array) -> tuple[Array, Array]:
-    """The status and the reason of the first row whose findings all hold."""
+def verdict(
+    found: Findings, has_gtol: Array, inner: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """The status and the reason of the first row whose findings all hold.
 
-    def code(status: Status, reason: Reason) -> Array:  # one number, so that XLA makes one kernel
-        return count((status - Status.RUNNING) * _REASONS + reason)
+    An outer iteration gives the verdict on its `inner` problem, in place of the last row.
+    """
 
-    chosen = count(0)
-    for row in reversed(TABLE):
+    def code(status: Status | Array, reason: Reason | Array) -> Array:
+        """One number, so that XLA makes one kernel."""
+        return count((status - Status.RUNNING.value) * _REASONS + reason)
+
+    chosen = code(*(inner or (TABLE[-1].status, TABLE[-1].reason)))
+    for row in reversed(TABLE[:-1]):
         flags = [getattr(found, name) for name in row.findings]
         if any(flag is False for flag in flags):
             continue

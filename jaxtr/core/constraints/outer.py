@@ -11,13 +11,16 @@ from jax import Array
 
 from jaxtr.core import certificate, cg, iteration, loops
 from jaxtr.core.arrays import count, divide, dot, every, finite_or, largest, norm, select, some
+from jaxtr.core.certificate import table
+from jaxtr.core.certificate.examination import Examination
+from jaxtr.core.certificate.table import Findings
 from jaxtr.core.constraints import lagrangian, optimality, units
 from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
 from jaxtr.core.constraints.units import Units
 from jaxtr.core.iteration import Ending
 from jaxtr.core.problem import Problem
 from jaxtr.core.state import Iterate, Lagrangian, restarted
-from jaxtr.core.status import Reason, Status, first_of, is_among, is_minimum
+from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
 
 LEAST_PENALTY = 10.0  # a larger one makes the first round crawl along curved constraints
@@ -134,39 +137,27 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
     # A solution may just be far away, but then x keeps near the constraints for its size.
     escaped = _has_run_away(state) & some(gaps > found.sizes / 10) & (outer.raised < eps**-2)
     returns = (last.lost & ~done) | escaped | (astray & (outer.returns < PATIENCE))
-    unsettled = last.is_fruitless & (outer.fruitless >= PATIENCE)
+    fruitless = last.is_fruitless & (outer.fruitless >= PATIENCE)
 
-    limited = is_among(inner, Status.MAX_ITERATIONS, Status.MAX_PRODUCTS)
-    status = first_of(
-        (~every(problem.sides.lower <= problem.sides.upper), Status.EMPTY_BOX),
-        (last.opening | limited, inner),
-        (
-            outer.restoring
-            & beyond_rounding
-            & ~last.lost
-            & (state.reason != Reason.PRECISION.value),
-            Status.INFEASIBLE,
-        ),
-        (outer.restoring, Status.STALLED),
-        (exact, Status.CONVERGED),
-        (eases, Status.RUNNING),
-        (done & hidden, Status.STALLED),
-        (done & is_minimum(inner) & (limits.gtol >= 0), Status.PRECISION_LIMIT),
-        (done | (last.lost & spent), inner),
-        (outer.idle >= MOST_IDLE, Status.STALLED),
-        (returns, Status.RUNNING),
-        (hopeless & ~astray, Status.RUNNING),
-        (spent | astray | unsettled, Status.STALLED),
-        otherwise=Status.RUNNING,
+    restores = hopeless & ~astray & ~returns
+    gives_up = ~returns & ~restores & (spent | astray | fruitless)
+    gives_up = outer.restoring | (~eases & (gives_up | (done & hidden) | (outer.idle >= MOST_IDLE)))
+
+    # Where the outer iterations have nothing to add, the verdict on the last of them stands.
+    solved = ~outer.restoring & (exact | (~eases & ((done & ~hidden) | (last.lost & spent))))
+    own = ~(solved | last.opening | is_among(inner, Status.MAX_ITERATIONS, Status.MAX_PRODUCTS))
+    least = outer.restoring & ~last.lost & (state.reason != Reason.PRECISION.value)
+    findings = Findings(
+        empty_box=~every(problem.sides.lower <= problem.sides.upper),
+        infeasible=own & least & beyond_rounding,
+        unsettled=own & gives_up,
+        kinked=last.rough & ~outer.restoring,
+        goes_on=own,
+        meets_gtol=exact,
+        stationary=inner == Status.CONVERGED.value,
     )
-    reason = first_of(
-        (exact | last.opening | last.lost | (status == Status.INFEASIBLE.value), Reason.NONE),
-        (outer.restoring | (done & hidden), Reason.CONSTRAINTS),
-        (done | limited, state.reason),
-        (last.rough, Reason.NO_DESCENT),
-        otherwise=Reason.CONSTRAINTS,
-    )
-    return Decision(status, reason, eases, returns, astray, hopeless & ~astray & ~returns)
+    status, reason = table.verdict(findings, limits.gtol >= 0, (inner, state.reason))
+    return Decision(status, reason, eases, returns, astray, restores)
 
 
 def _penalty(
@@ -288,10 +279,10 @@ def advance(task: Task, before: Iterate, live: Array | bool) -> tuple[Iterate, E
     return state, ending._replace(ended=ending.ended | early, early=early)
 
 
-def conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
+def conclude(task: Task, state: Iterate, ending: Ending, examined: Examination | None) -> Iterate:
     """If an outer iteration has ended, end the solve or begin the next one."""
     assert ending.early is not None
     judged = ending._replace(ended=ending.ended & ~ending.early)
-    state = certificate.judge(lagrangian.inner(task, state), state, judged)
+    state = certificate.judge(lagrangian.inner(task, state), state, judged, examined)
     over = ending.early | (ending.ended & ~state.running)
     return loops.only_if(over, lambda _, now: _revised(task, now), state)
