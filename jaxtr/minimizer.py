@@ -93,9 +93,9 @@ def minimize(
         host.refuse_when_traced(progress, callback)
         return with_data_checked(engine.run_to_end(theta, limits, x, options), data)
     result = _run_on_host(theta, limits, blank, options, progress, callback)
-    if result._lacks_a_gradient() and not theta[0].mends_all:
+    if result._lacks_a_gradient() and not theta[0].falls_back_throughout:
         # Differences are compiled only now that they are known to be needed.
-        theta = theta[0].mending(), theta[1]
+        theta = theta[0].with_fallback(), theta[1]
         result = _run_on_host(theta, limits, blank, options, progress, callback)
     return with_data_checked(result, data)
 

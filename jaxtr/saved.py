@@ -24,6 +24,13 @@ _MOVED_IN_2 = {
     "watch.blocked": "progress.blocked",
     "metric.scale": "scaling.scale",
 }
+_RENAMED_IN_3 = {
+    "stretch": "step_length",
+    "longer": "extrapolating",
+    "idle": "stall_count",
+    "standing": "constraint_values",
+    "gaps": "violations",
+}
 # What the preconditioners kept, and what rules that have gone remembered of the way.
 _CACHED_IN_1 = "metric.", "memory.", "watch.", "step.cauchy", "step.energy"
 _WAY_IN_2 = "reach", "steepest", "size", "first_size", "outward", "settled", "exact"
@@ -64,7 +71,7 @@ def _iterate_from_2(old: Fields, like: Iterate) -> Fields:
         "progress.stride": unknown,
         "progress.saddle": unknown,
         "progress.excess": none,
-        "progress.stiffness": jnp.zeros_like(fun),
+        "progress.largest_eigenvalue": jnp.zeros_like(fun),
         "start": x,
         "stage": none + PLAIN,
         "hessian": none + UNEXAMINED,
@@ -83,7 +90,8 @@ def _iterate_from_2(old: Fields, like: Iterate) -> Fields:
     if like.lagrangian is not None:
         new |= {"stage": none + LAST, "lagrangian.restoring": none > 0}
         new["lagrangian.shares"] = jnp.ones_like(like.lagrangian.shares)
-    return _without(old, _CACHED_IN_2) | new
+    kept = _without(old, _CACHED_IN_2).items()
+    return {".".join(_RENAMED_IN_3.get(p, p) for p in n.split(".")): v for n, v in kept} | new
 
 
 def _name(path: Any) -> str:

@@ -40,6 +40,7 @@ def costly(p):
 
 solver = jaxtr.Solver(lambda p: (loss(p), p["head"]), has_aux=True, history=4)
 wide_solver = jaxtr.Solver(costly)
+constrained_solver = jaxtr.Solver(loss, constraints=jaxtr.Constraint(lambda p: p["tail"][0], 1, 1))
 optimizer = jaxtr.trust_region(loss)
 
 
@@ -109,6 +110,11 @@ def test_a_state_of_an_earlier_format_is_upgraded_whole_and_runs_on(kind, versio
     arrays = stored(kind, version)
     state = jaxtr.upgrade(arrays, init())
     fields = by_path(state)
+    (old,), (new,) = (
+        [value for name, value in names.items() if name.endswith(ending)]
+        for names, ending in ((arrays, ".idle"), (fields, ".stall_count"))
+    )
+    assert old == new
     for name in arrays.keys() & fields.keys():
         assert np.array_equal(fields[name], FORMAT if "version" in name else arrays[name])
     assert_allclose(point(advance(step, state, 60))["tail"], 1)
@@ -150,6 +156,17 @@ def test_a_method_with_one_stage_resumes_an_earlier_format(method):
     result = lone.result(advance(lone.step, state, 80))
     assert result.success
     assert_allclose(result.x["tail"], 1, rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_solve_with_constraints_resumes_from_format_2():
+    arrays = stored("constrained", 2)
+    state = jaxtr.upgrade(arrays, constrained_solver.init(params()))
+    assert state.violation == np.abs(arrays["iterate.point.standing.gaps"]).max() > 0
+    assert state.iterate.lagrangian.multipliers == arrays["iterate.lagrangian.multipliers"] != 0
+    result = constrained_solver.result(advance(constrained_solver.step, state, 80))
+    assert result.success
+    assert_allclose(result.x["tail"], 1)
 
 
 def test_a_batch_of_states_is_upgraded_member_by_member():

@@ -45,14 +45,14 @@ def projected_gradient(box: Box | None, point: Point) -> Array:
         return point.gradient
     projected = jnp.clip(point.gradient, point.x - box.upper, point.x - box.lower)
     # Clipping must not hide an infinite gradient, unless a bound holds that variable.
-    return jnp.where(jnp.isfinite(point.gradient) | held(box, point), projected, point.gradient)
+    return jnp.where(jnp.isfinite(point.gradient) | active(box, point), projected, point.gradient)
 
 
 def interior(box: Box, x: Array) -> Array:
     return (x > box.lower) & (x < box.upper)
 
 
-def held(box: Box, point: Point, noise: ArrayLike = 0) -> Array:
+def active(box: Box, point: Point, noise: ArrayLike = 0) -> Array:
     """The variables that are fixed, or that a gradient above the noise presses against a bound."""
     below, above = point.x <= box.lower, point.x >= box.upper
     return (
@@ -67,7 +67,7 @@ class _Cut(NamedTuple):
     change: Array  # of u
     image: Array  # of the model's gradient
     gain: Array  # of its value
-    stretch: Array  # the next to try; negative when there is none
+    step_length: Array  # the next to try; negative when there is none
     spent: Array
 
 
@@ -103,10 +103,10 @@ def _projected_search(
         return cut(jnp.minimum(jnp.min(breakpoints), 1), count(0))
 
     def attempt(last: _Cut) -> _Cut:
-        new = cut(last.stretch, last.spent)
+        new = cut(last.step_length, last.spent)
         good = new.gain >= SUFFICIENT * jnp.maximum(-dot(now.residual, new.change), 0)
         kept = _Cut(*(jnp.where(good, *pair) for pair in zip(new, last, strict=True)))
-        return kept._replace(stretch=jnp.where(good, -1, new.stretch), spent=new.spent)
+        return kept._replace(step_length=jnp.where(good, -1, new.step_length), spent=new.spent)
 
     zero, zeros = jnp.zeros((), w.dtype), jnp.zeros_like(w)
     limit = jnp.minimum(budget, MOST_CUTS)
@@ -114,7 +114,7 @@ def _projected_search(
     # A last step that meets no bound needs no search, so an inactive bound costs no product.
     whole = _Cut(now.step + along, w, zeros, -part.model, zero - 1, count(0))
     start = select(every(breakpoints > 1) & ~now.cauchy, whole, start)
-    return lax.while_loop(lambda c: (c.stretch > 0) & (c.spent < limit), attempt, start)
+    return lax.while_loop(lambda c: (c.step_length > 0) & (c.spent < limit), attempt, start)
 
 
 def solve_on_faces(
@@ -151,7 +151,7 @@ def solve_on_faces(
         meets = (direction != 0) & (cut.step == jnp.where(direction > 0, room.upper, room.lower))
         whole = every(cut.step == now.step + direction)
         if model.formed:  # an escape that a bound blocks at once may still be projected
-            through = _Cut(direction, part.step, cut.image, -part.model, cut.stretch, cut.spent)
+            through = _Cut(direction, part.step, cut.image, -part.model, cut.step_length, cut.spent)
             cut = _Cut(*(jnp.where(testing, *pair) for pair in zip(through, cut, strict=True)))
         # A cut step solves nothing, and one good gradient step is no reason to think so.
         outcome = jnp.where((part.outcome == cg.SOLVED) & ~whole, cg.TRUNCATED, part.outcome)
@@ -161,7 +161,7 @@ def solve_on_faces(
             model=total.model - cut.gain,
             outcome=outcome,
             steps=total.steps + part.steps + cut.spent,
-            stiffness=jnp.maximum(total.stiffness, part.stiffness),
+            largest_eigenvalue=jnp.maximum(total.largest_eigenvalue, part.largest_eigenvalue),
         )
         changed = (cut.gain > 0) | some(meets)
         blocked = (now.faces == 0) & ~cauchy & ~whole

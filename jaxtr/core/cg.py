@@ -42,10 +42,10 @@ class Solution(NamedTuple):
     model: Array  # q(s)
     outcome: Array
     steps: Array  # one product each
-    stiffness: Array  # the largest |p'Hp| / p'p seen: a lower bound on ||H||
+    largest_eigenvalue: Array  # the largest |p'Hp| / p'p seen: a lower bound on ||H||
     direction: Array  # the last direction p, of unit length
     curvature: Array  # p'Hp for it
-    softness: Array  # s's / s'Hs before any step to the boundary: a lower bound on ||inv(H)||
+    inverse_norm: Array  # s's / s'Hs before any step to the boundary: a lower bound on ||inv(H)||
     kept: Any = None  # by the observer
 
 
@@ -62,7 +62,7 @@ class _Carry(NamedTuple):
     alpha: Array
     q: Array
     curvature: Array
-    stiffness: Array
+    largest_eigenvalue: Array
     steps: Array
     outcome: Array
     kept: Any
@@ -107,8 +107,8 @@ def truncated_cg(
         hp = product(p)
         php = finite_or(per * dot(p, hp), 0)
         curvature = divide(php, pp)
-        stiffness = jnp.maximum(c.stiffness, jnp.abs(curvature))
-        flat = curvature <= eps_of(p) ** (2 / 3) * stiffness
+        largest_eigenvalue = jnp.maximum(c.largest_eigenvalue, jnp.abs(curvature))
+        flat = curvature <= eps_of(p) ** (2 / 3) * largest_eigenvalue
         alpha = divide(rz, php)
         # The recurrence saves a sum, but drifts once rounding has spoilt orthogonality.
         rough = not scaled and preconditioner is None
@@ -122,7 +122,7 @@ def truncated_cg(
         if truncation.noise is not None:
             # On a singular H, rounding error in g would send x far along the null space. The
             # signs are a flat direction or a rising residual, once that is down to the noise.
-            at_noise = c.least < (truncation.noise(firmness * stiffness) * unit) ** 2
+            at_noise = c.least < (truncation.noise(firmness * largest_eigenvalue) * unit) ** 2
             lost = flat | (rr > 100 * c.least) if truncation.heeds_a_rise else flat
             outcome = jnp.where(at_noise & lost, SOLVED, outcome)
         if truncation.least_gain is not None:
@@ -151,7 +151,7 @@ def truncated_cg(
             alpha=alpha,
             q=c.q - fall,
             curvature=curvature,
-            stiffness=stiffness,
+            largest_eigenvalue=largest_eigenvalue,
             steps=c.steps + 1,
             outcome=jnp.where(moves, after, outcome),
             kept=observer and observer.see(c.kept, p, hp, jnp.where(flat, 0, php)),
@@ -184,9 +184,9 @@ def _finish(
         model=size * (unit * end.q) + t * (slope + t * curvature / 2),
         outcome=end.outcome,
         steps=end.steps,
-        stiffness=firmness * end.stiffness,
+        largest_eigenvalue=firmness * end.largest_eigenvalue,
         direction=shrink * p,
         curvature=curvature,
-        softness=divide(end.ss, -2 * end.q * firmness),
+        inverse_norm=divide(end.ss, -2 * end.q * firmness),
         kept=end.kept,
     )

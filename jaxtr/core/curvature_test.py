@@ -25,8 +25,8 @@ class CurvatureTest(NamedTuple):
     ran: Array
     outcome: Array
     length: Array  # of z, for the b of `pose`
-    softness: Array  # a lower bound on the inverse of the smallest eigenvalue
-    stiffness: Array  # a lower bound on the largest eigenvalue
+    inverse_norm: Array  # a lower bound on the inverse of the smallest eigenvalue
+    largest_eigenvalue: Array  # a lower bound on the largest eigenvalue
     direction: Array  # the last, of unit length
     curvature: Array  # along it
     scale: Array | None  # the model's, and zero for an active variable; None is all ones
@@ -48,9 +48,9 @@ def not_run(like: Array, weighted: bool, preconditioned: bool) -> CurvatureTest:
     return CurvatureTest(jnp.asarray(False), count(0), *(zero,) * 3, zeros, zero, scale, softest)
 
 
-def size_of_b(stiffness: Array) -> Array:
+def size_of_b(largest_eigenvalue: Array) -> Array:
     """It follows H, so that z has none of the units of f, and its square cannot overflow."""
-    return jnp.where(stiffness > 0, stiffness, 1)
+    return jnp.where(largest_eigenvalue > 0, largest_eigenvalue, 1)
 
 
 def most_steps(like: Array) -> int:
@@ -74,7 +74,8 @@ def pose(
         tolerance=jnp.where(testing, HIDDEN / n**0.5, usual.tolerance),
         max_steps=jnp.where(testing, most, usual.max_steps),
         stagnation=None if stagnation is None else jnp.where(testing, -1, stagnation),
-        noise=error and (lambda stiffness: jnp.where(testing, 0, error(stiffness))),
+        noise=error
+        and (lambda largest_eigenvalue: jnp.where(testing, 0, error(largest_eigenvalue))),
         least_gain=None if usual.least_gain is None else jnp.where(testing, 0, usual.least_gain),
     )
     slope = jnp.where(testing, b.reshape(model.slope.shape), model.slope)
@@ -97,8 +98,8 @@ def read(model: Model, solution: cg.Solution, x: Array, testing: Array) -> Curva
         ran=testing,
         outcome=solution.outcome,
         length=solution.length,
-        softness=solution.softness,
-        stiffness=solution.stiffness,
+        inverse_norm=solution.inverse_norm,
+        largest_eigenvalue=solution.largest_eigenvalue,
         direction=model.to_step(solution.direction),
         curvature=solution.curvature,
         scale=scale,

@@ -86,10 +86,10 @@ class Formed:
         u = matmul(self.middle(factor), matmul(factor.basis, b.ravel()))
         return matmul(u, factor.basis).reshape(b.shape)
 
-    def change(self, product: Operator, free: Array, factor: Factor, stretch: Array) -> Array:
+    def change(self, product: Operator, free: Array, factor: Factor, step_length: Array) -> Array:
         """The largest relative change of curvature, under another Hessian."""
-        matrix = self.measure(product, free, stretch * factor.basis).matrix
-        return largest(matrix / stretch**2 - factor.matrix)
+        matrix = self.measure(product, free, step_length * factor.basis).matrix
+        return largest(matrix / step_length**2 - factor.matrix)
 
 
 class MatrixFree:
@@ -107,7 +107,7 @@ class MatrixFree:
         truncation = cg.Truncation(far, far, eps**0.8 / b.size**0.25, steps)
         solution = cg.truncated_cg(lambda v: scale * product(scale * v), -unit, truncation)
         weakest = divide(-2 * solution.model, solution.length**2)
-        resolved = (size == 0) | (weakest > self.least * solution.stiffness)
+        resolved = (size == 0) | (weakest > self.least * solution.largest_eigenvalue)
         return size * scale * solution.step, solution, (solution.outcome == cg.SOLVED) & resolved
 
     def factor(self, product: Operator, free: Array) -> Factor:
@@ -123,9 +123,9 @@ class MatrixFree:
         solution, _, solved = self._run(product, factor.basis, factor.basis * b)
         return jnp.where(solved, solution, jnp.nan)
 
-    def change(self, product: Operator, free: Array, factor: Factor, stretch: Array) -> Array:
-        soft = stretch * factor.matrix
-        return jnp.where(jnp.any(free), jnp.abs(dot(soft, product(soft)) / stretch**2 - 1), 0)
+    def change(self, product: Operator, free: Array, factor: Factor, step_length: Array) -> Array:
+        soft = step_length * factor.matrix
+        return jnp.where(jnp.any(free), jnp.abs(dot(soft, product(soft)) / step_length**2 - 1), 0)
 
 
 class Local(NamedTuple):
@@ -155,8 +155,8 @@ def _on_face(way: Any, problem: Problem, curvature: Curvature, point: Point, fre
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         jitter = 8 * problem.eps * x * pseudo_random(x, carry[0])
         nearby = bounds.feasible(problem, x + newton + jnp.where(free, jitter, 0))
-        stretch = 0.7 + 0.1 * carry[0].astype(x.dtype)
-        change = way.change(restricted(curvature(nearby), free), free, factor, stretch)
+        step_length = 0.7 + 0.1 * carry[0].astype(x.dtype)
+        change = way.change(restricted(curvature(nearby), free), free, factor, step_length)
         return carry[0] + 1, change <= allowed
 
     looks = jnp.where(suspect, LOOKS, 1)
@@ -182,7 +182,7 @@ def examine(way: Any, problem: Problem, curvature: Curvature, point: Point) -> L
     def going(carry: tuple[Local, Array, Array, Array]) -> Array:
         return (carry[3] == 0) | (jnp.any(carry[0].free != carry[1]) & (carry[3] < MOST_FACES))
 
-    free = ~bounds.held(sides, point)
+    free = ~bounds.active(sides, point)
     start = free, ~free & (x <= sides.lower) & (gradient >= 0), count(0)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pin, (None, *start))[0])
     return lax.while_loop(going, pin, (blank, *start))[0]

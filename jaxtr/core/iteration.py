@@ -63,7 +63,7 @@ def advance(task: Task, state: Iterate, live: Array | bool = True) -> tuple[Iter
 @jax.named_scope("jaxtr.evaluate")
 def evaluate_trial_point(problem: Problem, state: Iterate) -> Evaluation:
     x, search = state.point.x, state.search
-    x = jnp.where(search.is_trial, x + search.stretch * state.step.direction, x)
+    x = jnp.where(search.is_trial, x + search.step_length * state.step.direction, x)
     return problem.evaluate(bounds.feasible(problem, x))
 
 
@@ -120,7 +120,7 @@ def move_or_backtrack(task: Task, state: Iterate, here: Evaluation) -> tuple[Ite
         secant=state.secant and curvature.updated(state.secant, point, tried, stepped),
     )
     diverged = stepped & _diverges(task, stride, trial, tried.fun)
-    return after, move.moves & ~move.search.longer, diverged
+    return after, move.moves & ~move.search.extrapolating, diverged
 
 
 def _with_step(
@@ -138,7 +138,7 @@ def _with_step(
         step=found.step,
         search=line_search.begin(state.search),
         region=state.region._replace(radius=found.plan.truncation.radius),
-        progress=seen._replace(stiffness=found.solution.stiffness),
+        progress=seen._replace(largest_eigenvalue=found.solution.largest_eigenvalue),
     )
     state = select(stepping, planned, state)._replace(
         secant=found.kept if isinstance(found.kept, Secant) else None,

@@ -15,8 +15,8 @@ from jaxtr.core.arrays import Operator, divide, dot, eps_of, largest, length, ps
 
 class System(NamedTuple):
     inverse: Operator  # of K
-    push: Operator  # v -> Jv
-    pull: Operator  # u -> J'u
+    jvp: Operator  # v -> Jv
+    vjp: Operator  # u -> J'u
     weights: Array
     active: Array
 
@@ -30,7 +30,7 @@ class System(NamedTuple):
         root, size, far = jnp.sqrt(self.weights), largest(b), jnp.full((), jnp.inf, b.dtype)
 
         def product(u: Array) -> Array:
-            return root * self.push(self.inverse(self.pull(root * u))) + self._shift * u
+            return root * self.jvp(self.inverse(self.vjp(root * u))) + self._shift * u
 
         truncation = cg.Truncation(far, far, self._shift, min(20 * b.size + 100, 2**30))
         solution = cg.truncated_cg(product, -divide(b, size), truncation)
@@ -39,8 +39,8 @@ class System(NamedTuple):
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         """The v and u for which Kv - J'u = a and -Jv = b."""
         root, v = jnp.sqrt(self.weights), self.inverse(a)
-        u = root * self._complement(jnp.where(self.active, -root * (b + self.push(v)), 0))
-        return v + self.inverse(self.pull(u)), u
+        u = root * self._complement(jnp.where(self.active, -root * (b + self.jvp(v)), 0))
+        return v + self.inverse(self.vjp(u)), u
 
     def redundancy(self, change: Array) -> tuple[Array, Array]:
         """Whether the rows of J are independent, and whether some v gives Jv = change."""

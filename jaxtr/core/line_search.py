@@ -61,7 +61,9 @@ def cubic_factor(slope: Array, bend: Array, rise: Array) -> Array:
 def begin(search: Search) -> Search:
     """A search that starts with the full step."""
     return search._replace(
-        stretch=jnp.ones_like(search.stretch), tries=count(0), longer=jnp.asarray(False)
+        step_length=jnp.ones_like(search.step_length),
+        tries=count(0),
+        extrapolating=jnp.asarray(False),
     )
 
 
@@ -78,20 +80,20 @@ def measure(
 
 
 def follow(search: Search, trial: Trial, judged: Judgement) -> Move:
-    """Carry out the judgement on the point x + stretch * s."""
-    may_try, t = search.is_trial & (search.tries < MOST_TRIES), search.stretch
-    backtracks = may_try & ~judged.accepted & ~search.longer & judged.backtracks
+    """Carry out the judgement on the point x + step_length * s."""
+    may_try, t = search.is_trial & (search.tries < MOST_TRIES), search.step_length
+    backtracks = may_try & ~judged.accepted & ~search.extrapolating & judged.backtracks
     extrapolates = may_try & judged.accepted & judged.extrapolates
     accepted, backtracks, extrapolates = loops.decided(judged.accepted, backtracks, extrapolates)
     # After a move, lengths count from the new x, so this doubles the whole step.
-    further = jnp.where(search.longer, 2 * t, 1)
+    further = jnp.where(search.extrapolating, 2 * t, 1)
     following = Search(
-        stretch=jnp.where(backtracks, judged.alpha * t, jnp.where(extrapolates, further, 0)),
+        step_length=jnp.where(backtracks, judged.alpha * t, jnp.where(extrapolates, further, 0)),
         tries=search.tries + 1,
-        longer=extrapolates,
+        extrapolating=extrapolates,
         alpha=judged.alpha,
         rho=jnp.where(search.is_full, ratio(judged.decrease, trial.predicted), search.rho),
     )
-    taken = jnp.where(accepted, t, 0) + jnp.where(search.longer, t, 0)
+    taken = jnp.where(accepted, t, 0) + jnp.where(search.extrapolating, t, 0)
     ends = search.is_trial & ~backtracks & ~extrapolates
     return Move(accepted | ~search.is_trial, ends, taken, following)

@@ -9,13 +9,13 @@ from jax import Array
 from jaxtr.core.arrays import Operator
 
 
-class Standing(NamedTuple):
+class ConstraintValues(NamedTuple):
     """How a point stands with the constraints."""
 
     objective: Array  # f itself
     gradient: Array  # of f
     values: Array
-    gaps: Array  # by which the values lie beyond their sides
+    violations: Array  # by which the values lie beyond their sides
     multipliers: Array  # the estimates for which the point's gradient is the Lagrangian's
 
 
@@ -26,15 +26,15 @@ class Point(NamedTuple):
     fun: Array
     gradient: Array
     aux: tuple[Array, ...]
-    standing: Standing | None = None
+    constraint_values: ConstraintValues | None = None
 
     @property
     def objective(self) -> Array:
-        return self.fun if self.standing is None else self.standing.objective
+        return self.fun if self.constraint_values is None else self.constraint_values.objective
 
     @property
     def violation(self) -> Array | None:
-        return self.standing and abs(self.standing.gaps).max(axis=-1)
+        return self.constraint_values and abs(self.constraint_values.violations).max(axis=-1)
 
 
 class Box(NamedTuple):

@@ -44,7 +44,7 @@ def observe(before: Progress, search: Search, move: Move, seen: Observation) -> 
         needed = jnp.where(stride <= FLATTER * before.stride, FLATTER, jnp.full_like(norm, PLUNGE))
     progress = lower | (real & (norm < needed * before.last_norm))
     # An extrapolation that fails takes nothing from the full step before it.
-    fruitless = move.ends & ~(search.longer & (before.change > JITTER * eps_of(change)))
+    fruitless = move.ends & ~(search.extrapolating & (before.change > JITTER * eps_of(change)))
     finite = jnp.isfinite(fun) & jnp.isfinite(norm)
     lower, progress, fruitless, finite = loops.decided(lower, progress, fruitless, finite)
     if stride is not None:
@@ -55,7 +55,7 @@ def observe(before: Progress, search: Search, move: Move, seen: Observation) -> 
         first_norm=jnp.where(first, norm, before.first_norm),
         last_fun=jnp.where(lower, fun, before.last_fun),
         last_norm=jnp.where(progress, norm, before.last_norm),
-        idle=jnp.where(progress, 0, before.idle + count(fruitless)),
+        stall_count=jnp.where(progress, 0, before.stall_count + count(fruitless)),
         level=~lower & (fruitless | before.level),
         change=jnp.where(search.is_full, change, before.change),
         blocked=~finite | (before.blocked & ~lower),

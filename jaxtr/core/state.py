@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtr.core.arrays import count, eps_of, length, select
 from jaxtr.core.method import Method
-from jaxtr.core.problem import Point, Standing
+from jaxtr.core.problem import ConstraintValues, Point
 from jaxtr.core.status import Status
 from jaxtr.core.tolerances import value_error
 
@@ -36,17 +36,17 @@ class Step(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The search along s. The next point to be evaluated is x + stretch * s."""
+    """The search along s. The next point to be evaluated is x + step_length * s."""
 
-    stretch: Array  # the step length; zero asks for x itself, from which a new step is then found
+    step_length: Array  # zero asks for x itself, from which a new step is then found
     tries: Array  # since the full step
-    longer: Array  # the full step was taken, and the search is extrapolating
+    extrapolating: Array  # the full step was taken, and the search is extrapolating
     alpha: Array  # the paper's backtracking factor
     rho: Array  # of the full step
 
     @property
     def is_trial(self) -> Array:
-        return self.stretch != 0
+        return self.step_length != 0
 
     @property
     def is_full(self) -> Array:
@@ -65,14 +65,14 @@ class Progress(NamedTuple):
     first_norm: Array  # of the gradient
     last_fun: Array  # f when it last fell by more than its rounding
     last_norm: Array  # the gradient's norm at the last sufficient progress of either
-    idle: Array  # iterations since then: the stall count
+    stall_count: Array  # iterations since then
     level: Array  # the last iteration did not lower f by more than its rounding
     change: Array  # the most that the last full step changed a variable by, for its size
     stride: Array  # the length of the last full step that made progress
     blocked: Array  # a value or gradient has not been finite since f last fell
     saddle: Array  # f where the last negative-curvature step began
     excess: Array  # CG steps beyond what a preconditioner would have cost
-    stiffness: Array  # the largest curvature in the last CG run
+    largest_eigenvalue: Array  # the largest curvature in the last CG run
 
     @property
     def is_fresh(self) -> Array:
@@ -159,7 +159,7 @@ class Lagrangian(NamedTuple):
     eased: Array  # one has been repeated with a light penalty
     returns: Array  # to the best point, from a local minimum of the violation
     fruitless: Array  # outer iterations in a row that were feasible or rough, yet not the last
-    idle: Array  # outer iterations in a row that took no step
+    stall_count: Array  # outer iterations in a row that took no step
     restoring: Array  # f is set aside, and only the violation is minimised
 
 
@@ -220,7 +220,9 @@ class Iterate(NamedTuple):
 
 def no_progress(dtype: Any) -> Progress:
     inf, zero, no = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.asarray(False)
-    return Progress(inf, inf, inf, count(0), no, inf, inf, no, inf, count(0), stiffness=zero)
+    return Progress(
+        inf, inf, inf, count(0), no, inf, inf, no, inf, count(0), largest_eigenvalue=zero
+    )
 
 
 def initial(
@@ -240,7 +242,7 @@ def initial(
         best_norm=inf,
         start=x,
         step=Step(zeros, zero, zero, none, none, no, no, scale=zeros if with_points else None),
-        search=Search(stretch=zero, tries=none, longer=no, alpha=zero, rho=zero),
+        search=Search(step_length=zero, tries=none, extrapolating=no, alpha=zero, rho=zero),
         region=Region(zero if method.safeguards else one, jnp.asarray(method.newton_mode), none),
         progress=no_progress(x.dtype),
         stage=count(PLAIN),
@@ -259,7 +261,9 @@ def with_constraints(state: Iterate, size: int) -> Iterate:
     """A state that has not begun, with room for so many constraints."""
     (x, inf, zeros, *_), none, no = state.point, count(0), jnp.asarray(False)
     each, zero = jnp.zeros(size, x.dtype), jnp.zeros_like(inf)
-    point = state.point._replace(standing=Standing(inf, zeros, each, each + inf, each))
+    point = state.point._replace(
+        constraint_values=ConstraintValues(inf, zeros, each, each + inf, each)
+    )
     terms = each, each, each + 1, zero, each, each, each, zero + 1, none, no, no, *(none,) * 3, no
     return state._replace(
         point=point,
@@ -278,7 +282,7 @@ def restarted(state: Iterate, newton_mode: bool, reopens: Array | bool) -> Itera
     no, zero = jnp.asarray(False), jnp.zeros_like(state.gradient_norm)
     return state._replace(
         step=state.step._replace(conclusive=no, escape=no),
-        search=state.search._replace(stretch=zero),
+        search=state.search._replace(step_length=zero),
         region=select(jnp.asarray(reopens), Region(zero, no | newton_mode, count(0)), state.region),
         progress=no_progress(zero.dtype),
         status=count(Status.RUNNING.value),

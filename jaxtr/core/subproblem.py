@@ -45,15 +45,15 @@ class Proposal(NamedTuple):
 
 
 def _on_free_variables(
-    problem: Problem, model: Model, point: Point, stiffness: Array, testing: Array
+    problem: Problem, model: Model, point: Point, largest_eigenvalue: Array, testing: Array
 ) -> Model:
     """Less the active ones: those that the gradient presses against a bound."""
     if problem.box is None:
         return model
     # Rounding x can set the sign of a small gradient, and hide a way off the bound from the test.
-    size = stiffness * length(model.in_own_variables(point.x))
+    size = largest_eigenvalue * length(model.in_own_variables(point.x))
     error = gradient_error(problem.eps, size, jnp.zeros_like(size)) / model.scale_like(point.x)
-    return model._replace(free=~bounds.held(problem.box, point, jnp.where(testing, error, 0)))
+    return model._replace(free=~bounds.active(problem.box, point, jnp.where(testing, error, 0)))
 
 
 def _solve(
@@ -118,16 +118,19 @@ def propose(
     task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
 ) -> Proposal:
     (problem, rules, limits, noise, _), testing = task, request.testing
-    situation, stiffness = Situation(problem, now, request), now.progress.stiffness
+    situation, largest_eigenvalue = (
+        Situation(problem, now, request),
+        now.progress.largest_eigenvalue,
+    )
     if rules.preconditioners:
         model, own, spent = preconditioners.model(rules.preconditioners, situation, here)
     else:
         model, secant, spent = curvature.model(problem, rules.formed, here, secant, request)
-        model = _on_free_variables(problem, model, here.point, stiffness, testing)
+        model = _on_free_variables(problem, model, here.point, largest_eigenvalue, testing)
 
     plan, size = (
         rules.plan(limits, now, model, request.confirming),
-        curvature_test.size_of_b(stiffness),
+        curvature_test.size_of_b(largest_eigenvalue),
     )
     usual = _capped(plan.truncation, limits, request.confirming)
     posed, truncation = curvature_test.pose(model, usual, request, size * noise, rules.probe_steps)

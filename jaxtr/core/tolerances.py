@@ -49,6 +49,6 @@ def least_decrease(eps: float, magnitude: Array, fun: Array) -> Array:
     return value_error(eps, fun) + (min(4 * eps, 0.01) * magnitude) ** 2
 
 
-def negative(eps: float, stiffness: Array) -> Array:
+def negative(eps: float, largest_eigenvalue: Array) -> Array:
     """Curvature below this is more than the rounding of a product."""
-    return -min(16 * eps, 1e-3) * stiffness
+    return -min(16 * eps, 1e-3) * largest_eigenvalue

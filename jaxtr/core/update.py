@@ -45,7 +45,9 @@ def _restarted(task: Task, state: Iterate) -> Iterate:
     return fresh._replace(
         start=x,
         best=state.best._replace(fun=jnp.full_like(state.best.fun, jnp.inf)),
-        progress=fresh.progress._replace(excess=seen.excess, stiffness=seen.stiffness),
+        progress=fresh.progress._replace(
+            excess=seen.excess, largest_eigenvalue=seen.largest_eigenvalue
+        ),
         secant=state.secant and state.secant._replace(formed_at=jnp.full(x.size, jnp.inf, x.dtype)),
     )
 
@@ -82,7 +84,7 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
         unfinished = state.running & ~has_moved(state) & patient
         return is_own(state) & ((state.nfev == before.nfev) | unfinished)
 
-    search = before.search._replace(stretch=jnp.zeros((), x.dtype))
+    search = before.search._replace(step_length=jnp.zeros((), x.dtype))
     state = before._replace(point=before.point._replace(x=x), search=search)
     state = select(is_own(before), state, before)
     return stages.repeat(task, one_pass, going, certificate.judge, (state, jnp.asarray(False)))

@@ -46,8 +46,8 @@ def _curve_twice(free: Array, model: Model, data: Data) -> tuple[Array, Array]:
 def _predict(theta: Theta, data: Batched, x: Array, errors: Estimate) -> tuple[Array, Array]:
     def one(data: Data, x: Array, errors: Estimate) -> tuple[Array, Array]:
         objective, inputs = curves.with_data(theta, data)
-        _, (values,), push, _ = objective.jacobian(x, inputs)
-        slopes = whitening.products(push, errors.basis, x, wide=False)
+        _, (values,), jvp, _ = objective.jacobian(x, inputs)
+        slopes = whitening.products(jvp, errors.basis, x, wide=False)
         variances = jnp.sum(slopes * matmul(errors.middle, slopes), axis=0)
         return values, jnp.sqrt(variances.reshape(-1, *values.shape).sum(axis=0))
 

@@ -31,11 +31,11 @@ def gradient(function: Function, way: str) -> Function:
         return slope, output
 
     def forward(x: Array) -> tuple[Array, Any]:
-        value, push, rest = jax.linearize(function, x, has_aux=True)
+        value, jvp, rest = jax.linearize(function, x, has_aux=True)
         indices = jnp.arange(x.size)
 
         def partial(index: Array) -> Array:
-            return push((indices == index).astype(x.dtype).reshape(x.shape))
+            return jvp((indices == index).astype(x.dtype).reshape(x.shape))
 
         slope = lax.map(partial, indices, batch_size=FORWARD_WIDTH)
         return slope.astype(x.dtype).reshape(x.shape), (value, rest)
@@ -74,10 +74,10 @@ def linearize(
         slope, (value, rest) = slope_at(x)
         return value, rest, slope, differenced(slope_at, x, eps, box)
     if way == REVERSE_OVER_REVERSE:
-        slope, pull, (value, rest) = jax.vjp(slope_at, x, has_aux=True)
-        return value, rest, slope, lambda v: pull(v)[0]
-    slope, push, (value, rest) = jax.linearize(slope_at, x, has_aux=True)
-    return value, rest, slope, push
+        slope, vjp, (value, rest) = jax.vjp(slope_at, x, has_aux=True)
+        return value, rest, slope, lambda v: vjp(v)[0]
+    slope, jvp, (value, rest) = jax.linearize(slope_at, x, has_aux=True)
+    return value, rest, slope, jvp
 
 
 def jacobian_products(
@@ -85,24 +85,24 @@ def jacobian_products(
 ) -> tuple[Array, Any, Operator, Operator]:
     """r, the rest, v -> Jv and u -> J'u at x."""
     if way in (FORWARD_OVER_REVERSE, FORWARD):
-        r, push, rest = jax.linearize(residuals, x, has_aux=True)
+        r, jvp, rest = jax.linearize(residuals, x, has_aux=True)
 
-        def pull(u: Array) -> Array:
+        def vjp(u: Array) -> Array:
             if way == FORWARD:
-                return gradient(lambda v: (dot(push(v), u), None), way)(x)[0]
-            return jax.linear_transpose(push, x)(u)[0]
+                return gradient(lambda v: (dot(jvp(v), u), None), way)(x)[0]
+            return jax.linear_transpose(jvp, x)(u)[0]
     else:
         r, transposed, rest = jax.vjp(residuals, x, has_aux=True)
 
-        def pull(u: Array) -> Array:
+        def vjp(u: Array) -> Array:
             return transposed(u)[0]
 
-        def push(v: Array) -> Array:
+        def jvp(v: Array) -> Array:
             if way == DIFFERENCES:
                 return differenced(residuals, x, eps, box)(v)
-            return jax.vjp(pull, r)[1](v)[0]
+            return jax.vjp(vjp, r)[1](v)[0]
 
-    return r, rest, push, pull
+    return r, rest, jvp, vjp
 
 
 def first_that_works(attempt: Callable[[str], T], ways: tuple[str, ...]) -> T:

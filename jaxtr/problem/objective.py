@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr.core.arrays import Operator, dot
 from jaxtr.core.preconditioners import band
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
-from jaxtr.problem import derivatives, mending, saturation
+from jaxtr.problem import derivatives, fallback, saturation
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.constraints import Outline, flat_sides
 from jaxtr.problem.inputs import Inputs
@@ -37,7 +37,7 @@ class Objective:
     squares: bool = dataclasses.field(metadata={"static": True})
     sharded: bool = dataclasses.field(metadata={"static": True})
     way: str = dataclasses.field(metadata={"static": True})
-    mends: bool = dataclasses.field(metadata={"static": True})  # see `mending`
+    falls_back: bool = dataclasses.field(metadata={"static": True})  # see `fallback`
     constraints: "Objective | None" = None  # their output is the vector of their values
 
     @property
@@ -50,16 +50,16 @@ class Objective:
         return None if self.constraints is None else self.constraints.aux_skeleton.leaves[1]
 
     @property
-    def mends_all(self) -> bool:
-        return self.mends and (self.constraints is None or self.constraints.mends)
+    def falls_back_throughout(self) -> bool:
+        return self.falls_back and (self.constraints is None or self.constraints.falls_back)
 
-    def mending(self) -> "Objective":
+    def with_fallback(self) -> "Objective":
         """The same, with differences for the derivatives that autodiff gets as NaN."""
-        constraints = self.constraints and self.constraints.mending()
-        return dataclasses.replace(self, mends=True, constraints=constraints)
+        constraints = self.constraints and self.constraints.with_fallback()
+        return dataclasses.replace(self, falls_back=True, constraints=constraints)
 
-    def unmended(self) -> "Objective":
-        return dataclasses.replace(self, mends=False)
+    def without_fallback(self) -> "Objective":
+        return dataclasses.replace(self, falls_back=False)
 
     def sides(self, inputs: Inputs) -> Box:
         assert inputs.sides is not None
@@ -86,18 +86,18 @@ class Objective:
     def _surroundings(self, inputs: Inputs) -> tuple[float, Any]:
         return self.eps(inputs.layout), to_box(inputs.bounds, inputs.layout)
 
-    def _mended(
+    def _with_differences(
         self, x: Array, inputs: Inputs, gradient: Array, outer: Operator | None = None
     ) -> Array:
-        if not self.mends:
+        if not self.falls_back:
             return gradient
 
         def entry(unit: Array) -> Array:
-            return mending.slope(
+            return fallback.slope(
                 lambda y: self.value(y, inputs, outer)[0], x, unit, *self._surroundings(inputs)
             )
 
-        return mending.entries(gradient, entry)
+        return fallback.entries(gradient, entry)
 
     def newton(self, x: Array, inputs: Inputs, outer: Operator | None = None) -> Evaluation:
         """With the true Hessian, whatever stands in for it during the solve."""
@@ -106,15 +106,17 @@ class Objective:
             return self.value(y, inputs, outer)
 
         def slope_at(y: Array) -> tuple[Array, None]:
-            return self._mended(y, inputs, derivatives.gradient(value, self.way)(y)[0], outer), None
+            return self._with_differences(
+                y, inputs, derivatives.gradient(value, self.way)(y)[0], outer
+            ), None
 
         around = self._surroundings(inputs)
         f, aux, g, product = derivatives.linearize(value, x, self.way, *around)
-        if not self.mends:
+        if not self.falls_back:
             return Evaluation(Point(x, f, g, aux), product)
-        product = mending.operator(product, derivatives.differenced(slope_at, x, *around))
-        point = Point(x, f, self._mended(x, inputs, g, outer), aux)
-        return Evaluation(point, product, differenced=_was_mended(g, point))
+        product = fallback.operator(product, derivatives.differenced(slope_at, x, *around))
+        point = Point(x, f, self._with_differences(x, inputs, g, outer), aux)
+        return Evaluation(point, product, differenced=_was_differenced(g, point))
 
     def jacobian(self, x: Array, inputs: Inputs) -> tuple[Array, Any, Operator, Operator]:
         """For a sum of squares: r, aux, v -> Jv and u -> J'u."""
@@ -123,35 +125,37 @@ class Objective:
             return self.raw(y, inputs)
 
         around = self._surroundings(inputs)
-        r, aux, push, pull = derivatives.jacobian_products(residuals, x, self.way, *around)
-        if self.mends:
-            push = mending.operator(push, derivatives.differenced(residuals, x, *around))
-        return r, aux, push, pull
+        r, aux, jvp, vjp = derivatives.jacobian_products(residuals, x, self.way, *around)
+        if self.falls_back:
+            jvp = fallback.operator(jvp, derivatives.differenced(residuals, x, *around))
+        return r, aux, jvp, vjp
 
     def gauss_newton(self, x: Array, inputs: Inputs) -> Evaluation:
-        r, aux, push, pull = self.jacobian(x, inputs)
+        r, aux, jvp, vjp = self.jacobian(x, inputs)
 
-        def mended(u: Array, pulled: Array) -> Array:
+        def differenced_where_nan(u: Array, pulled: Array) -> Array:
             # Forward mode fails only in the rows that are at fault, so the rest stay exact.
             return (
-                mending.entries(pulled, lambda unit: dot(push(unit), u)) if self.mends else pulled
+                fallback.entries(pulled, lambda unit: dot(jvp(unit), u))
+                if self.falls_back
+                else pulled
             )
 
         def product(v: Array) -> Array:
-            pushed = push(v)
-            return mended(pushed, pull(pushed))
+            pushed = jvp(v)
+            return differenced_where_nan(pushed, vjp(pushed))
 
-        gradient = pull(r)
-        point = Point(x, dot(r, r) / 2, mended(r, gradient), aux)
-        differenced = self.mends and _was_mended(gradient, point)
+        gradient = vjp(r)
+        point = Point(x, dot(r, r) / 2, differenced_where_nan(r, gradient), aux)
+        differenced = self.falls_back and _was_differenced(gradient, point)
         return Evaluation(
-            point, lambda v: self.newton(x, inputs).hessian(v), product, differenced, push
+            point, lambda v: self.newton(x, inputs).hessian(v), product, differenced, jvp
         )
 
     def _given(self, hessp: Traced, x: Array, inputs: Inputs) -> Evaluation:
         g, (f, aux) = derivatives.gradient(lambda y: self.value(y, inputs), self.way)(x)
-        point = Point(x, f, self._mended(x, inputs, g), aux)
-        differenced = self.mends and _was_mended(g, point)
+        point = Point(x, f, self._with_differences(x, inputs, g), aux)
+        differenced = self.falls_back and _was_differenced(g, point)
         return Evaluation(point, lambda v: hessp(x, v, inputs)[0], differenced=differenced)
 
     def _used_by(self, x: Array, inputs: Inputs, rows: Array) -> Array:
@@ -231,5 +235,5 @@ class Objective:
         )
 
 
-def _was_mended(gradient: Array, point: Point) -> Array:
+def _was_differenced(gradient: Array, point: Point) -> Array:
     return jnp.any(jnp.isnan(gradient)) & ~jnp.any(jnp.isnan(point.gradient))

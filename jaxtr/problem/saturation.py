@@ -115,6 +115,6 @@ def survey(
 
 def used_by(function: Callable[[Array], Array], x: Array, rows: Array) -> Array:
     """The variables behind these entries of the output. A NaN passes through a slope of zero."""
-    output, pull = jax.vjp(function, x)
+    output, vjp = jax.vjp(function, x)
     with jax.debug_nans(False):
-        return jnp.isnan(pull(jnp.where(rows, jnp.nan, jnp.zeros_like(output)))[0])
+        return jnp.isnan(vjp(jnp.where(rows, jnp.nan, jnp.zeros_like(output)))[0])

@@ -34,7 +34,7 @@ def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str
 
     def attempt(way: str) -> Objective:
         # Derivatives of the solution need products too, even where `hessp` spares the solve them.
-        candidate = dataclasses.replace(objective, way=way, hessp=None, mends=False)
+        candidate = dataclasses.replace(objective, way=way, hessp=None, falls_back=False)
         if program.jaxpr is None:
             derive(candidate, x, inputs)
             return dataclasses.replace(objective, way=way)
@@ -59,9 +59,11 @@ def _trace(inputs: Inputs, x: Array, options: Options, live: bool) -> Objective:
     def plain(call: Callable[..., Any]) -> Objective:
         output = trace(call, (x, inputs), live)
         # Each use of differences adds to the compilation, so only a likely need gets them.
-        mends = output.program.has_roots and x.size <= FEW
-        mends &= options.method.precondition or bool(constraints)
-        return Objective(output, None, None, None, False, is_sharded(x), derivatives.WAYS[0], mends)
+        falls_back = output.program.has_roots and x.size <= FEW
+        falls_back &= options.method.precondition or bool(constraints)
+        return Objective(
+            output, None, None, None, False, is_sharded(x), derivatives.WAYS[0], falls_back
+        )
 
     objective = dataclasses.replace(
         plain(lambda *values: call_objective(options.has_aux, *values)),

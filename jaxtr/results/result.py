@@ -228,15 +228,18 @@ def outcome_of(state: Iterate, method: Method) -> Outcome:
 
 
 def result_of(outcome: Outcome, layout: Layout, aux: Skeleton, outline: Outline | None) -> Result:
-    point, standing = outcome.point, outcome.point.standing
+    point, constraint_values = outcome.point, outcome.point.constraint_values
     multipliers = gaps = None
-    if standing is not None and outline is not None:
-        known = standing.multipliers + jnp.where(is_minimum(outcome.status), 0, jnp.nan)
-        multipliers, gaps = outline.unflatten(known), outline.unflatten(standing.gaps)
+    if constraint_values is not None and outline is not None:
+        known = constraint_values.multipliers + jnp.where(is_minimum(outcome.status), 0, jnp.nan)
+        multipliers, gaps = (
+            outline.unflatten(known),
+            outline.unflatten(constraint_values.violations),
+        )
     return Result(
         _x=Split(layout.arrays(layout.unflatten(point.x)), layout.skeleton),
         fun=point.objective,
-        jac=layout.tangent_tree((standing or point).gradient, conjugate=True),
+        jac=layout.tangent_tree((constraint_values or point).gradient, conjugate=True),
         success=outcome.status == Status.CONVERGED.value,
         status=outcome.status,
         nit=outcome.nit,

@@ -37,7 +37,7 @@ def task(theta: Theta, limits: Limits, method: Method, start: Array, second: boo
     """That of the plain stage, or of the `second`."""
     objective, inputs = theta
     # A derivative that autodiff gets as NaN can wait for the second stage.
-    objective = objective.unmended() if method.has_two_stages and not second else objective
+    objective = objective.without_fallback() if method.has_two_stages and not second else objective
     problem = objective.problem(inputs)
     chosen = rules.choose(method, problem, start.size, second)
     return iteration.task_for(problem, chosen, in_dtype(limits, start.dtype), start)

@@ -113,7 +113,7 @@ def tangent(theta: Theta, varied: Tangents, outcome: Outcome) -> Point:
     # The mask keeps the NaNs of a failed solve out of a gradient that gives it no weight.
     tangents = [jnp.where(solved, t, 0) for t in given]
     change = Sensitivity(lambda x, t: t[0].value(x, t[1]), theta[0].way, point.x, theta, varied)
-    if point.standing is not None:
+    if point.constraint_values is not None:
         return _with_constraints(theta, varied, outcome, change, tangents)
 
     local, product, solve = _examined(theta, point, lambda x, t: t[0].newton(x, t[1]).hessian)
@@ -135,14 +135,14 @@ def _with_constraints(
 ) -> Point:
     """The same, with the active constraints as equalities that hold exactly at the solution."""
     point, given = outcome.point, [t for t in varied if t is not None]
-    standing, constraints = point.standing, theta[0].constraints
-    assert standing is not None
+    constraint_values, constraints = point.constraint_values, theta[0].constraints
+    assert constraint_values is not None
     assert constraints is not None
     assert outcome.weights is not None
     values, weights, sides = lax.stop_gradient(
-        (standing.values, outcome.weights, theta[0].sides(theta[1]))
+        (constraint_values.values, outcome.weights, theta[0].sides(theta[1]))
     )
-    multipliers = standing.multipliers
+    multipliers = constraint_values.multipliers
     active, below = (multipliers != 0) | (sides.lower == sides.upper), multipliers >= 0
 
     def departure(c: Array, theta: Theta) -> Array:
@@ -165,23 +165,23 @@ def _with_constraints(
 
     def jacobian(x: Array, own: Theta) -> tuple[Operator, Operator]:
         assert own[0].constraints is not None
-        push, pull = own[0].constraints.jacobian(x, own[1])[2:]
+        jvp, vjp = own[0].constraints.jacobian(x, own[1])[2:]
         return (
-            lambda v: jnp.where(active, push(jnp.where(local.free, v, 0)), 0),
-            lambda u: jnp.where(local.free, pull(jnp.where(active, u, 0)), 0),
+            lambda v: jnp.where(active, jvp(jnp.where(local.free, v, 0)), 0),
+            lambda u: jnp.where(local.free, vjp(jnp.where(active, u, 0)), 0),
         )
 
     added = Sensitivity(terms, constraints.way, point.x, theta, varied)
     local, product, solve = _examined(theta, point, curvature)
     system = kkt.System(solve, *jacobian(*lax.stop_gradient((point.x, theta))), weights, active)
-    push, pull = jacobian(point.x, theta)
+    jvp, vjp = jacobian(point.x, theta)
 
     def moving(tangents: list[Array]) -> list[Array]:
         return [_carried(change, local, tangents), *tangents]
 
     held = moving(tangents)
     step, shift = _solve_pair(
-        lambda v, u: (product(v) - pull(u), -push(v)),
+        lambda v, u: (product(v) - vjp(u), -jvp(v)),
         system.solve,
         (-change.gradient(held) - added.gradient(held), added.aux(held, (values,))[0]),
     )
@@ -195,7 +195,7 @@ def _with_constraints(
     independent, consistent = system.redundancy(trial)
     solved = is_minimum(outcome.status) & (consistent | ~local.regular)
     regular = solved & local.regular
-    moved = jax.tree.map(zero_tangent, standing)._replace(
+    moved = jax.tree.map(zero_tangent, constraint_values)._replace(
         objective=_marked(solved, given, change.value(held) + added.value(held)),
         gradient=_marked(regular, given, change.gradient([dx, *tangents])),
         multipliers=_marked(regular & independent, given, shift),
@@ -203,5 +203,5 @@ def _with_constraints(
     return jax.tree.map(zero_tangent, point)._replace(
         x=_marked(regular, given, dx),
         aux=tuple(_marked(regular, given, t) for t in change.aux([dx, *tangents], point.aux)),
-        standing=moved,
+        constraint_values=moved,
     )

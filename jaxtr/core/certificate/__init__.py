@@ -62,7 +62,7 @@ def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) ->
         ~(now.met & (rules.probe_steps == 0)),
     )
     saddle = test.ran & (test.outcome == cg.NONCONVEX) & (rules.probe_steps > 0)
-    saddle &= test.curvature < negative(problem.eps, test.stiffness)
+    saddle &= test.curvature < negative(problem.eps, test.largest_eigenvalue)
     # If the last step out of one did not lower f, another will not.
     saddle &= point.fun < seen.saddle - state.standpoint.rounding(problem.eps, point.fun)
     unfinished = saddle | ~(now.met | now.settled | test.ran)
@@ -159,6 +159,6 @@ def judge(
     escaping = state._replace(
         step=_escape(test, state.point, size, state.step, problem.box),
         search=line_search.begin(state.search),
-        progress=state.progress._replace(saddle=state.point.fun, idle=count(0)),
+        progress=state.progress._replace(saddle=state.point.fun, stall_count=count(0)),
     )
     return select(ending.ended & state.running, escaping, state)

@@ -144,7 +144,7 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
         direction=level.descent.direction,
         curvature=level.descent.curvature,
         outcome=count(cg.NONCONVEX),
-        stiffness=0 * test.stiffness,
+        largest_eigenvalue=0 * test.largest_eigenvalue,
     )
     findings = Findings(
         out_of_products=~level.solved & (level.products >= budget),

@@ -17,23 +17,25 @@ def in_model(test: CurvatureTest, s: Array) -> Array:
     return s if test.scale is None else divide(s, test.scale)
 
 
-def _softness(state: Iterate, test: CurvatureTest) -> Array:
+def _inverse_norm(state: Iterate, test: CurvatureTest) -> Array:
     """An estimate of the inverse of H's smallest eigenvalue."""
-    b = curvature_test.size_of_b(state.progress.stiffness)
+    b = curvature_test.size_of_b(state.progress.largest_eigenvalue)
     # b may have little of the softest direction.
-    return jnp.maximum(test.length * state.point.x.size**0.5 / b, test.softness)
+    return jnp.maximum(test.length * state.point.x.size**0.5 / b, test.inverse_norm)
 
 
 def _has_no_flat_direction(eps: float, state: Iterate, test: CurvatureTest) -> Array:
     """The margin is for the estimate of H's condition, which may be low."""
-    condition = _softness(state, test) * jnp.maximum(test.stiffness, state.progress.stiffness)
+    condition = _inverse_norm(state, test) * jnp.maximum(
+        test.largest_eigenvalue, state.progress.largest_eigenvalue
+    )
     return condition <= 1 / flat(eps) / 2
 
 
 def is_regular(eps: float, state: Iterate, test: CurvatureTest, size: Array) -> Array:
     """`size` is the length of x, in the model's variables."""
     (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
-    eps, softness = working(eps), _softness(state, test)
+    eps, inverse_norm = working(eps), _inverse_norm(state, test)
     definite = test.ran & (test.outcome == cg.SOLVED) & _has_no_flat_direction(eps, state, test)
 
     # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
@@ -46,14 +48,16 @@ def is_regular(eps: float, state: Iterate, test: CurvatureTest, size: Array) -> 
     slope = state.gradient_norm
     if test.scale is not None:
         slope = norm(jnp.where(test.scale > 0, test.scale * gradient, 0))
-    near = (softness * slope <= eps ** (1 / 3) * extent) & jnp.isfinite(extent)
+    near = (inverse_norm * slope <= eps ** (1 / 3) * extent) & jnp.isfinite(extent)
 
     # The last Newton step was small, and promised no more than the rounding of f and of x. Each
     # variable counts, since a large one would hide a small one that is still moving down a tail.
     at_zero = flat(eps) * jnp.minimum(length(x) + trace * length(state.start), 1)
     small = every(jnp.abs(step.direction) <= eps ** (1 / 3) * jnp.abs(x) + at_zero)
     small &= step.length <= eps**0.5 * extent
-    small &= -step.model <= 100 * value_error(eps, fun) + test.stiffness * (2 * eps * size) ** 2
+    small &= (
+        -step.model <= 100 * value_error(eps, fun) + test.largest_eigenvalue * (2 * eps * size) ** 2
+    )
 
     # A gradient of exactly zero may be one that has rounded away, far down a tail. At a minimum,
     # the step that led there was short, or f fell as the model had said.
@@ -65,7 +69,7 @@ def is_regular(eps: float, state: Iterate, test: CurvatureTest, size: Array) -> 
 
 def is_at_floor(eps: float, state: Iterate, size: Array) -> Array:
     """For the paper's methods, whose step no longer changes x: rounding can explain that."""
-    noise = 8 * eps ** (2 / 3) * state.progress.stiffness * size
+    noise = 8 * eps ** (2 / 3) * state.progress.largest_eigenvalue * size
     return (state.gradient_norm <= noise) | (-state.step.model <= eps * jnp.abs(state.point.fun))
 
 

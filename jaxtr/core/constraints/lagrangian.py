@@ -10,18 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, divide, dot, every, largest, select
-from jaxtr.core.problem import Box, Evaluation, Point, Problem, Saturation, Standing
+from jaxtr.core.problem import Box, ConstraintValues, Evaluation, Point, Problem, Saturation
 from jaxtr.core.state import Iterate, Lagrangian
 from jaxtr.core.subproblem import Task
 
 
-def parts(state: Iterate) -> tuple[Lagrangian, Standing, Standing]:
+def parts(state: Iterate) -> tuple[Lagrangian, ConstraintValues, ConstraintValues]:
     """The outer iteration's terms, and how x and the best point stand with the constraints."""
-    outer, standing, best = state.lagrangian, state.point.standing, state.best.standing
+    outer, constraint_values, best = (
+        state.lagrangian,
+        state.point.constraint_values,
+        state.best.constraint_values,
+    )
     assert outer is not None
-    assert standing is not None
+    assert constraint_values is not None
     assert best is not None
-    return outer, standing, best
+    return outer, constraint_values, best
 
 
 def residual(sides: Box, outer: Lagrangian, values: Array) -> tuple[Array, Array]:
@@ -53,16 +57,16 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
     point, added = plain.point, problem.constraints.evaluate(x, terms)
     (values,) = added.point.aux
     r, slack = residual(sides, outer, values)
-    standing = Standing(
+    constraint_values = ConstraintValues(
         objective=point.fun,
         gradient=point.gradient,
         values=values,
-        gaps=values - jnp.clip(values, *sides),
+        violations=values - jnp.clip(values, *sides),
         multipliers=jnp.where(slack, 0, outer.multipliers - outer.weights * r),
     )
     fun, gradient = plus(point.fun, added.point.fun), plus(point.gradient, added.point.gradient)
     return Evaluation(
-        Point(x, fun, gradient, point.aux, standing),
+        Point(x, fun, gradient, point.aux, constraint_values),
         both(plain.hessian),
         plain.gauss_newton and both(plain.gauss_newton),
         plain.differenced | added.differenced,
@@ -73,24 +77,24 @@ def _saturation(problem: Problem, point: Point, v: Array) -> Saturation:
     """A constraint that does not hold x back can hide no way down."""
     constraints, nowhere = problem.constraints, jnp.zeros_like(point.x, bool)
     assert constraints is not None
-    assert point.standing is not None
+    assert point.constraint_values is not None
     found = Saturation(nowhere, nowhere, jnp.asarray(False))
     found = found if problem.saturation is None else problem.saturation(point, v)
     if constraints.saturation is None:
         return found
     theirs = constraints.saturation(point, v)
-    held = constraints.used_by(point.x, point.standing.multipliers != 0)
+    active = constraints.used_by(point.x, point.constraint_values.multipliers != 0)
     return found._replace(
-        fed_by=found.fed_by | (theirs.fed_by & held),
-        may_feed=found.may_feed | (theirs.may_feed & held),
+        fed_by=found.fed_by | (theirs.fed_by & active),
+        may_feed=found.may_feed | (theirs.may_feed & active),
     )
 
 
 def meets_gtol(task: Task, state: Iterate) -> Array:
     """The violation is within `gtol`, and so is the complementarity in both its usual forms."""
-    (outer, standing, _), sides = parts(state), task.problem.sides
-    r, slack = residual(sides, outer, standing.values)
-    force = jnp.where(sides.lower == sides.upper, 0, jnp.abs(standing.multipliers))
+    (outer, constraint_values, _), sides = parts(state), task.problem.sides
+    r, slack = residual(sides, outer, constraint_values.values)
+    force = jnp.where(sides.lower == sides.upper, 0, jnp.abs(constraint_values.multipliers))
     return every(slack | (jnp.abs(r) * jnp.maximum(force, 1) <= task.limits.gtol))
 
 
@@ -115,7 +119,8 @@ def with_best(before: Iterate, after: Iterate) -> Iterate:
     """The best point is the nearest to feasible and, among feasible ones, the lowest."""
     (outer, new, _), old = parts(after), parts(before)[2]
     now, then = (
-        largest(jnp.where(jnp.abs(s.gaps) <= outer.allowance, 0, s.gaps)) for s in (new, old)
+        largest(jnp.where(jnp.abs(s.violations) <= outer.allowance, 0, s.violations))
+        for s in (new, old)
     )
     better = (now < then) | ((now == then) & (new.objective <= old.objective)) | (before.nfev == 0)
     best, best_norm = select(

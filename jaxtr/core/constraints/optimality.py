@@ -17,13 +17,17 @@ from jaxtr.core.tolerances import flat, working
 
 def measure(problem: Problem, point: Point, units: Units) -> tuple[Array, Array]:
     """Whether they do, and the multipliers that show it."""
-    constraints, standing, eps = problem.constraints, point.standing, working(problem.eps)
+    constraints, constraint_values, eps = (
+        problem.constraints,
+        point.constraint_values,
+        working(problem.eps),
+    )
     assert constraints is not None
-    assert standing is not None
+    assert constraint_values is not None
     (jvp, vjp), sides, estimates = (
         constraints.jacobian(point.x),
         problem.sides,
-        standing.multipliers,
+        constraint_values.multipliers,
     )
     equality = sides.lower == sides.upper
     rows = jnp.where(equality | (estimates != 0), divide(1, units.rows), 0)
@@ -33,10 +37,10 @@ def measure(problem: Problem, point: Point, units: Units) -> tuple[Array, Array]
         return rows * finite_or(jvp(free * (free * finite_or(v, 0))), 0)
 
     def unbalanced(gradient: Array) -> Array:
-        held = problem.box is not None and bounds.held(
+        active = problem.box is not None and bounds.active(
             problem.box, point._replace(gradient=gradient)
         )
-        return norm(jnp.where(held, 0, units.span * gradient))
+        return norm(jnp.where(active, 0, units.span * gradient))
 
     b, far = across(point.gradient), jnp.full_like(units.force, jnp.inf)
     size = largest(b)
@@ -50,6 +54,6 @@ def measure(problem: Problem, point: Point, units: Units) -> tuple[Array, Array]
     fitted = jnp.where(equality | (fitted * estimates > 0), fitted, 0)  # an inequality only pushes
     before, after = unbalanced(point.gradient), unbalanced(point.gradient - vjp(fitted - estimates))
     # A third of the digits of f's own gradient or, where that is near zero, what rounding x adds.
-    allowed = eps ** (1 / 3) * unbalanced(standing.gradient)
+    allowed = eps ** (1 / 3) * unbalanced(constraint_values.gradient)
     allowed += flat(eps) * units.force * point.x.size**0.5
     return jnp.fmin(before, after) <= allowed, jnp.where(after < before, fitted, estimates)

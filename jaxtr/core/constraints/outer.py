@@ -23,85 +23,87 @@ from jaxtr.core.state import Iterate, Lagrangian, restarted
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
 
-LEAST_PENALTY = 10.0  # a larger one makes the first round crawl along curved constraints
-SHARED_PENALTY = 1e3  # up to here, all constraints have the same
-GROWTH, LEAP = 10.0, 100.0  # of the penalty, if the residual fell too little, or not at all
-HASTE = 0.35  # easy rounds raise the penalty to eps ** -HASTE; more would blur the multipliers
-ENOUGH = 0.25  # the share of the residual that a round may leave, without a rise in the penalty
-LOOSENESS = 0.01  # what a round may leave ungained, as a share of what its residual costs
-EASY_ROUND, LONG_ROUND = 4, 30  # iterations
+# The penalty starts at Birgin and Martínez's 10 (Practical Augmented Lagrangian Methods, 2014), and
+# grows by their factor, or by its square if the residual did not fall at all.
+LEAST_PENALTY, GROWTH, LEAP = 10.0, 10.0, 100.0
+ENOUGH = 0.25  # the share of the residual that may be left without a rise (Powell, 1969)
+SHARED_PENALTY = 1e3  # up to here, all constraints bear the same
+HASTE = 0.35  # easy going raises it to eps ** -HASTE; more would blur the multipliers
+LOOSENESS = 0.01  # what may be left ungained, as a share of what the residual costs
+FEW_STEPS, MOST_STEPS = 4, 30  # in an outer iteration that is easy, and in one that may end early
 RUNAWAY = 100.0  # a violation of so many sizes: f may be falling faster than the penalty rises
 SETTLED = 0.01  # the last change of the multipliers, as a share of them
-PATIENCE = 3  # returns to the best point; and fruitless rounds
-MOST_IDLE = 50  # rounds without an iteration, which `maxiter` could never end
+PATIENCE = 3  # returns to the best point; and fruitless outer iterations
+MOST_STALLS = 50  # outer iterations without a step, which `maxiter` could never end
 
 
 def _has_run_away(state: Iterate) -> Array:
-    outer, standing, _ = parts(state)
-    return some(jnp.abs(standing.gaps) > RUNAWAY * outer.sizes) & (outer.penalty > 0)
+    outer, constraint_values, _ = parts(state)
+    return some(jnp.abs(constraint_values.violations) > RUNAWAY * outer.sizes) & (outer.penalty > 0)
 
 
 def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
-    """What is left to gain in this round is little beside what the next will change."""
-    (outer, standing, _), step = parts(after), before.step
-    change = standing.multipliers - outer.multipliers
+    """What is left to gain is little beside what the next outer iteration will change."""
+    (outer, constraint_values, _), step = parts(after), before.step
+    change = constraint_values.multipliers - outer.multipliers
     pending = dot(change, divide(change, outer.weights))
     left = -step.model * divide(after.gradient_norm, before.gradient_norm) ** 2
     newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
-    loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= LONG_ROUND)
-    # A round that has stopped gaining is left to the stopping test, which can tell why. Cut short,
+    loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= MOST_STEPS)
+    # One that has stopped gaining is left to the certificate, which can tell why. Cut short,
     # it would leave the residual as it was, and the penalty would take the blame.
-    loose &= after.progress.idle == 0
+    loose &= after.progress.stall_count == 0
     loose &= (pending > 0) & ~outer.in_full & ~meets_gtol(task, after)
     return (loose | (outer.penalty == 0) | _has_run_away(after)) & ~outer.restoring
 
 
 class Review(NamedTuple):
-    """How a round went."""
+    """How an outer iteration went."""
 
     residual: Array
     opening: Array  # it was only the first evaluation, from which the units are measured
-    complete: Array  # the stopping test ended it
+    complete: Array  # the certificate ended it
     timed_out: Array
     lost: Array  # it ended in values that are not finite, or in an endless descent
     rough: Array  # it ended at a kink or at the edge of a domain, where no minimum is known
     falling: Array  # the residual is, fast enough
     unchanged: Array
     rounded: Array  # the residual is down to the rounding of the constraints' terms
-    held: Array  # that, or it stays within the rounding of their sizes
+    satisfied: Array  # that, or it stays within the rounding of their sizes
     feasible: Array  # that, and `gtol` if there is any hope of it
     settled: Array  # the multipliers are
 
     @property
     def is_fruitless(self) -> Array:
-        """If the solve goes on after such a round, more of them are unlikely to end it."""
+        """If the solve goes on after such a one, more of them are unlikely to end it."""
         return self.complete & (self.feasible | (self.rough & ~self.lost))
 
 
 def _review(task: Task, state: Iterate, found: Units) -> Review:
     problem, limits = task.problem, task.limits
-    (outer, standing, _), sizes = parts(state), found.sizes
-    r, opening = residual(problem.sides, outer, standing.values)[0], outer.penalty == 0
+    (outer, constraint_values, _), sizes = parts(state), found.sizes
+    r, opening = residual(problem.sides, outer, constraint_values.values)[0], outer.penalty == 0
     now, then = norm(r / sizes), norm(outer.residual / sizes)
-    falling = opening | ~(now > ENOUGH * then)  # also if there is no round to compare with
+    falling = opening | ~(now > ENOUGH * then)  # also if there is nothing to compare with
     rounded = every(jnp.abs(r) <= problem.eps**0.75 * found.terms)
     # A constant inside a constraint, as in exp(x) - 1, adds rounding that its terms do not show.
-    held = rounded | (~falling & every(jnp.abs(r) <= 4 * problem.eps * found.rows))
+    satisfied = rounded | (~falling & every(jnp.abs(r) <= 4 * problem.eps * found.rows))
     kinked = (state.status == Status.STALLED.value) & (state.reason == Reason.NO_DESCENT.value)
-    pull = largest(standing.multipliers * sizes) + found.force
+    pull = largest(constraint_values.multipliers * sizes) + found.force
     return Review(
         residual=r,
         opening=opening,
         complete=~state.running & ~opening,
-        timed_out=state.running & (state.nit - outer.began >= LONG_ROUND),
+        timed_out=state.running & (state.nit - outer.began >= MOST_STEPS),
         lost=is_among(state.status, Status.UNBOUNDED, Status.NON_FINITE),
         rough=kinked | (state.progress.blocked & (state.status != Status.UNBOUNDED.value)),
         falling=falling,
         unchanged=~falling & (now >= 0.95 * then) & (now <= 1.05 * then),
         rounded=rounded,
-        held=held,
-        feasible=meets_gtol(task, state) | (held & ~(falling & (limits.gtol >= 0))),
-        settled=largest((standing.multipliers - outer.multipliers) * sizes) <= SETTLED * pull,
+        satisfied=satisfied,
+        feasible=meets_gtol(task, state) | (satisfied & ~(falling & (limits.gtol >= 0))),
+        settled=largest((constraint_values.multipliers - outer.multipliers) * sizes)
+        <= SETTLED * pull,
     )
 
 
@@ -116,32 +118,34 @@ class Decision(NamedTuple):
 
 def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Array) -> Decision:
     problem, limits = task.problem, task.limits
-    (outer, standing, best), inner, eps = parts(state), state.status, problem.eps
-    gaps = jnp.abs(standing.gaps)
+    (outer, constraint_values, best), inner, eps = parts(state), state.status, problem.eps
+    violations = jnp.abs(constraint_values.violations)
     exact = is_minimum(inner) & (state.gradient_norm <= limits.gtol)
     exact &= meets_gtol(task, state)
     done = last.feasible & last.settled
-    done = last.complete & (done | (last.lost & every(gaps <= found.allowance)))
+    done = last.complete & (done | (last.lost & every(violations <= found.allowance)))
     hidden = is_minimum(inner) & ~optimal
     blurred = is_among(inner, Status.STALLED, Status.PRECISION_LIMIT) | hidden
-    eases = done & ~exact & blurred & ~outer.eased & some(standing.multipliers != 0)
+    eases = done & ~exact & blurred & ~outer.eased & some(constraint_values.multipliers != 0)
 
     stuck = last.complete & ~last.lost & ~last.rough & last.unchanged & ~last.feasible
-    work = dot(jnp.abs(standing.multipliers), jnp.minimum(gaps, found.rows))
+    work = dot(jnp.abs(constraint_values.multipliers), jnp.minimum(violations, found.rows))
     spent = last.complete & (last.lost | ~last.falling) & (outer.raised >= eps**-2)
-    beyond_rounding = some(gaps > eps**0.75 * found.sizes)
+    beyond_rounding = some(violations > eps**0.75 * found.sizes)
     # Any sooner, a weak hold on the variables, as by a fine time step, would pass for none.
     overwhelming = eps**0.75 * work >= state.point.x.size * found.force
     hopeless = stuck & (overwhelming | (spent & beyond_rounding))
-    astray = hopeless & (norm(best.gaps / found.sizes) < norm(gaps / found.sizes) / 2)
+    astray = hopeless & (norm(best.violations / found.sizes) < norm(violations / found.sizes) / 2)
     # A solution may just be far away, but then x keeps near the constraints for its size.
-    escaped = _has_run_away(state) & some(gaps > found.sizes / 10) & (outer.raised < eps**-2)
+    escaped = _has_run_away(state) & some(violations > found.sizes / 10) & (outer.raised < eps**-2)
     returns = (last.lost & ~done) | escaped | (astray & (outer.returns < PATIENCE))
     fruitless = last.is_fruitless & (outer.fruitless >= PATIENCE)
 
     restores = hopeless & ~astray & ~returns
     gives_up = ~returns & ~restores & (spent | astray | fruitless)
-    gives_up = outer.restoring | (~eases & (gives_up | (done & hidden) | (outer.idle >= MOST_IDLE)))
+    gives_up = outer.restoring | (
+        ~eases & (gives_up | (done & hidden) | (outer.stall_count >= MOST_STALLS))
+    )
 
     # Where the outer iterations have nothing to add, the verdict on the last of them stands.
     solved = ~outer.restoring & (exact | (~eases & ((done & ~hidden) | (last.lost & spent))))
@@ -163,13 +167,13 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
 def _penalty(
     problem: Problem, state: Iterate, found: Units, last: Review
 ) -> tuple[Array, Array, Array]:
-    """The next round's, each constraint's share, and the factor for a lack of progress."""
+    """The next, each constraint's share, and the factor for a lack of progress."""
     outer, scaled = parts(state)[0], last.residual / found.sizes
     # The sizes have changed since the weights were set, so this is the penalty that was felt.
     size = norm(scaled)
     each = outer.weights / outer.shares * found.sizes / found.force * found.sizes
     felt = jnp.where(size > 0, dot(divide(scaled, size) ** 2, each), outer.penalty)
-    fine = last.falling | last.timed_out | last.held
+    fine = last.falling | last.timed_out | last.satisfied
     growth = jnp.where(fine, 1, jnp.where(last.unchanged, LEAP, GROWTH)).astype(felt.dtype)
     felt = jnp.minimum(felt, jnp.where(fine, 1, LEAP) * outer.penalty)
     # A rise falls on the constraints that lag, as in Powell's method. Two nearly parallel
@@ -177,7 +181,7 @@ def _penalty(
     shares = outer.shares * jnp.where(jnp.abs(scaled) >= ENOUGH * largest(scaled), growth, 1)
     rise = jnp.maximum(largest(shares), 1)
     penalty = jnp.maximum(rise * felt, LEAST_PENALTY)
-    easy = last.falling & ~last.opening & (state.nit - outer.began <= EASY_ROUND)
+    easy = last.falling & ~last.opening & (state.nit - outer.began <= FEW_STEPS)
     hasty = jnp.clip(problem.eps**-HASTE, penalty, GROWTH * penalty)
     # The multipliers change by the weights times the residual, even when that is only rounding.
     noisy = last.rounded & ~last.falling & ~last.settled
@@ -188,7 +192,7 @@ def _penalty(
 def _following(
     problem: Problem, state: Iterate, found: Units, last: Review, decision: Decision
 ) -> Lagrangian:
-    (outer, standing, _), sizes = parts(state), found.sizes
+    (outer, constraint_values, _), sizes = parts(state), found.sizes
     penalty, shares, growth = _penalty(problem, state, found, last)
     penalty = jnp.where(decision.eases, jnp.clip(penalty / LEAP, 1, LEAST_PENALTY), penalty)
     shares = jnp.minimum(jnp.maximum(shares, SHARED_PENALTY / penalty), 1)
@@ -196,7 +200,7 @@ def _following(
     # An estimate from a poor point may shift a side by no more than the constraint's size.
     most = jnp.where(decision.eases, jnp.inf, weights * sizes / shares)
     onward = Lagrangian(
-        multipliers=jnp.clip(standing.multipliers, -most, most),
+        multipliers=jnp.clip(constraint_values.multipliers, -most, most),
         weights=weights,
         shares=shares,
         penalty=penalty,
@@ -205,13 +209,13 @@ def _following(
         residual=jnp.where(last.opening, jnp.inf, last.residual),
         raised=jnp.where(last.falling & every(outer.residual < jnp.inf), 1, outer.raised * growth),
         began=state.nit,
-        in_full=(last.held & ~last.opening) | (last.unchanged & ~last.timed_out),
+        in_full=(last.satisfied & ~last.opening) | (last.unchanged & ~last.timed_out),
         eased=outer.eased | decision.eases,
         returns=outer.returns,
         fruitless=jnp.where(
             last.complete, count(last.is_fruitless) * (outer.fruitless + 1), outer.fruitless
         ),
-        idle=jnp.where(state.nit > outer.began, 0, outer.idle + 1),
+        stall_count=jnp.where(state.nit > outer.began, 0, outer.stall_count + 1),
         restoring=outer.restoring,
     )
     back = outer._replace(
@@ -223,7 +227,7 @@ def _following(
         began=state.nit,
         in_full=jnp.asarray(False),
         returns=outer.returns + count(decision.astray),
-        idle=onward.idle,
+        stall_count=onward.stall_count,
     )
     alone = back._replace(weights=jnp.ones_like(sizes), restoring=jnp.asarray(True))
     return select(decision.restores, alone, select(decision.returns, back, onward))
@@ -232,19 +236,21 @@ def _following(
 def _revised(task: Task, state: Iterate) -> Iterate:
     """At the end of the solve, or at the start of the next outer iteration."""
     problem, point = task.problem, state.point
-    assert point.standing is not None
+    assert point.constraint_values is not None
     found = loops.once(units.measure(problem, state))
     last = loops.once(_review(task, state, found))
 
     def fit(on: Array, _: object) -> tuple[Array, Array]:
         return optimality.measure(problem, point._replace(x=jnp.where(on, point.x, 0)), found)
 
-    unasked = jnp.asarray(False), point.standing.multipliers
+    unasked = jnp.asarray(False), point.constraint_values.multipliers
     optimal, multipliers = loops.only_if(last.complete & last.feasible, fit, unasked)
     decision = loops.once(_decide(task, state, found, last, optimal))
     # Where `gtol` is met, it is the iteration's own multipliers that meet it.
     multipliers = jnp.where(state.gradient_norm <= task.limits.gtol, unasked[1], multipliers)
-    point = point._replace(standing=point.standing._replace(multipliers=multipliers))
+    point = point._replace(
+        constraint_values=point.constraint_values._replace(multipliers=multipliers)
+    )
     state = state._replace(point=point)
     fresh = restarted(
         state, task.rules.newton_mode, ~state.running & task.rules.certifies
@@ -256,7 +262,7 @@ def _revised(task: Task, state: Iterate) -> Iterate:
         scale = jnp.where(decision.restores, 0, state.cache.scale)
         fresh = fresh._replace(cache=state.cache._replace(scale=scale))
     # An earlier point can be lower than a feasible last one only by its slight violation.
-    stands = (last.complete & last.held) | (decision.status == Status.INFEASIBLE.value)
+    stands = (last.complete & last.satisfied) | (decision.status == Status.INFEASIBLE.value)
     best, best_norm = select(stands, (point, state.gradient_norm), (state.best, state.best_norm))
     final = state._replace(
         status=decision.status, reason=decision.reason, best=best, best_norm=best_norm

@@ -26,7 +26,7 @@ class Units(NamedTuple):
 
 
 def measure(problem: Problem, state: Iterate) -> Units:
-    (outer, standing, _), x, constraints = parts(state), state.point.x, problem.constraints
+    (outer, constraint_values, _), x, constraints = parts(state), state.point.x, problem.constraints
     assert constraints is not None
     reach = jnp.maximum(
         jnp.abs(x), jnp.abs(state.start) if state.cache is None else state.cache.reach
@@ -35,7 +35,7 @@ def measure(problem: Problem, state: Iterate) -> Units:
     span = jnp.maximum(jnp.abs(x), jnp.where(reach > 0, jnp.minimum(reach, 1), 1))
     # Nor does a slight move from zero while the constraints are far from met: weights that took it
     # for the variable's size would sink, and move it even less.
-    unmet = jnp.minimum(jnp.sum(divide(jnp.abs(standing.gaps), outer.sizes)), 1)
+    unmet = jnp.minimum(jnp.sum(divide(jnp.abs(constraint_values.violations), outer.sizes)), 1)
     span = jnp.where(state.start == 0, jnp.maximum(span, unmet), span)
     if problem.box is not None:
         span = jnp.minimum(span, problem.box.upper - problem.box.lower)
@@ -47,13 +47,17 @@ def measure(problem: Problem, state: Iterate) -> Units:
 
     plain = problem.evaluate(x)
     bends = (plain.gauss_newton or plain.hessian)(span * noise * 3**0.5)
-    changes = span * (jnp.abs(finite_or(standing.gradient, 0)) + jnp.abs(finite_or(bends, 0)))
+    changes = span * (
+        jnp.abs(finite_or(constraint_values.gradient, 0)) + jnp.abs(finite_or(bends, 0))
+    )
     force = norm(changes) / jnp.sqrt(jnp.sum(span > 0, dtype=x.dtype))
     force = jnp.where(
-        force > 0, force, jnp.where(standing.objective == 0, 1, jnp.abs(standing.objective))
+        force > 0,
+        force,
+        jnp.where(constraint_values.objective == 0, 1, jnp.abs(constraint_values.objective)),
     )
 
-    jvp, values = constraints.jacobian(x)[0], standing.values
+    jvp, values = constraints.jacobian(x)[0], constraint_values.values
     colours = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape) % probes
 
     def row_norms(_: None, along: Array) -> tuple[None, Array]:

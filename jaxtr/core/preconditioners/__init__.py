@@ -15,7 +15,9 @@ from jaxtr.core.problem import Evaluation, Point, Problem
 from jaxtr.core.state import Cache
 from jaxtr.core.tolerances import FEW, gradient_error
 
-GAUSS_NEWTON_PATIENCE = 4  # idle iterations; where J is singular, it may promise a gain for ever
+GAUSS_NEWTON_PATIENCE = (
+    4  # iterations without progress; where J is singular, it may promise a gain for ever
+)
 
 
 def _is_automatic(problem: Problem) -> bool:
@@ -69,7 +71,7 @@ def _free(situation: Situation, point: Point) -> Array:
     if problem.box is not None:
         # Among correlated variables, rounding can set the sign of g, and hide a way off the bound.
         noise = gradient_error(problem.eps, cache.magnitude, jnp.zeros_like(here.fun))
-        free &= ~bounds.held(problem.box, point, jnp.where(closing, noise * cache.sensitivity, 0))
+        free &= ~bounds.active(problem.box, point, jnp.where(closing, noise * cache.sensitivity, 0))
     if problem.rounding is not None:
         # The others must not count on a step that a coarse dtype would round away.
         least = problem.rounding[1] * jnp.abs(here.x) / 2
@@ -83,7 +85,7 @@ def model(
 ) -> tuple[Model, Cache, Array]:
     """The model under all but the reserves, the cache as it is now, and the products spent."""
     (problem, here, request), free = situation, _free(situation, evaluation.point)
-    exact = request.testing | (here.progress.idle >= GAUSS_NEWTON_PATIENCE)
+    exact = request.testing | (here.progress.stall_count >= GAUSS_NEWTON_PATIENCE)
     product = curvature.products(evaluation, exact)
     cache = situation.cache._replace(reach=jnp.maximum(situation.cache.reach, jnp.abs(here.x)))
     situation, spent = situation._replace(here=here._replace(cache=cache)), count(0)
@@ -111,9 +113,9 @@ def solve(
     budget: Array,
 ) -> tuple[cg.Solution, Array, Cache, Array]:
     """CG's solution, the step, the cache, and the products spent on building reserves."""
-    held = tuple(one for one in chosen if one.cost is not None)
+    in_reserve = tuple(one for one in chosen if one.cost is not None)
     (solution, step), counts, spent = reserves.solve(
-        held, situation, run, model, truncation, budget
+        in_reserve, situation, run, model, truncation, budget
     )
     own: dict[str, Any] = cache.own | counts
     if model.observer is not None:
@@ -122,7 +124,7 @@ def solve(
     assert model.scaling is not None
     step, sensitivity = finite_or(step, 0), model.scaling.sensitivity
     # Until it is measured, a diagonal scale is off by a factor that CG has just seen.
-    units = 1 if model.formed else jnp.sqrt(solution.stiffness)
+    units = 1 if model.formed else jnp.sqrt(solution.largest_eigenvalue)
     magnitude = finite_or(units * model.scaling.magnitude, 0)
     error = gradient_error(situation.problem.eps, magnitude, situation.here.fun)
     error *= units * length(sensitivity * step)

@@ -74,9 +74,11 @@ def _measure(
     basis = jnp.where(request.wanted, basis, 0)  # or XLA would hoist the products out of `only_if`
     images = whitening.products(model.product, basis, here.x, problem.takes_together(len(basis)))
     unfelt = every(images == 0, axis=0) & (gradient == 0)
-    held = jnp.where(first, 1 / uniform(here), situation.cache.sensitivity)
-    held = jnp.where(model.free, 0, held).ravel()  # type: ignore[arg-type]
-    own = jnp.where(held > 0, held, jnp.where(unfelt, divide(1, whitening.row_lengths(basis.T)), 0))
+    previous = jnp.where(first, 1 / uniform(here), situation.cache.sensitivity)
+    previous = jnp.where(model.free, 0, previous).ravel()  # type: ignore[arg-type]
+    own = jnp.where(
+        previous > 0, previous, jnp.where(unfelt, divide(1, whitening.row_lengths(basis.T)), 0)
+    )
     measured = whitening.measure(basis, images + own[None, :] * (own[None, :] * basis))
     scale = jnp.minimum(
         whitening.unit_scale(measured.matrix, uniform(here)), widest(here, gradient)
@@ -84,7 +86,7 @@ def _measure(
     measured = whitening.rescaled(measured, jnp.where(first, scale, 1))
     found = whitening.survey(measured, problem.product_error)
     # An estimate of a curvature that was itself the last estimate would run away.
-    return measured, found._replace(sensitivity=jnp.where(unfelt, held, found.sensitivity))
+    return measured, found._replace(sensitivity=jnp.where(unfelt, previous, found.sensitivity))
 
 
 def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kept, Array]:

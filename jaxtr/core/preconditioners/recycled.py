@@ -87,7 +87,7 @@ def preconditioner(pairs: Pairs, weights: Array) -> Operator:
 
 def _refresh(situation: Situation, model: Model, pairs: Pairs) -> tuple[Model, Pairs, Array]:
     # Without progress, plain CG takes over: convergence and the certificate rest on it.
-    serves = (situation.here.progress.idle == 0) & ~situation.is_first
+    serves = (situation.here.progress.stall_count == 0) & ~situation.is_first
     pairs = Pairs(*(jnp.where(serves, field, 0) for field in pairs))
     weights = model.to_step(jnp.ones_like(model.slope))
     observer = cg.Observer(pairs, functools.partial(store, weights))

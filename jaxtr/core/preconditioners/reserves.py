@@ -73,7 +73,7 @@ def _attempt(
         chosen, step = select(better, (solution, step), carry[0])
         chosen = chosen._replace(
             steps=first.steps + solution.steps,
-            stiffness=jnp.maximum(first.stiffness, solution.stiffness),
+            largest_eigenvalue=jnp.maximum(first.largest_eigenvalue, solution.largest_eigenvalue),
         )
         return (chosen, step), after, spent
 
@@ -83,7 +83,7 @@ def _attempt(
 
 
 def solve(
-    held: tuple[Preconditioner, ...],
+    in_reserve: tuple[Preconditioner, ...],
     situation: Situation,
     run: Run,
     model: Model,
@@ -96,10 +96,10 @@ def solve(
     """
     request, steps = situation.request, count(truncation.max_steps)
     brief = request.testing & ~request.certifying
-    for one in held:
+    for one in in_reserve:
         steps = jnp.where(brief, steps, jnp.minimum(steps, _patience(one, situation)))
     answer, counts, spent = run(model, truncation._replace(max_steps=steps), budget), {}, count(0)
-    for one in held:
+    for one in in_reserve:
         answer, counts[one.name], more = _attempt(
             one, situation, run, model, truncation, budget - spent, answer
         )

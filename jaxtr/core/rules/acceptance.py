@@ -42,7 +42,7 @@ def _falls_further(trial: Trial, search: Search) -> Array:
     """
     slope, last, fall = trial.slope, trial.last_slope, trial.decrease
     once, again = 2 * slope + 4 * last + 5 * fall, 12 * slope + 18 * last + 28 * fall
-    return jnp.where(search.longer, again, once) < 0
+    return jnp.where(search.extrapolating, again, once) < 0
 
 
 def judge(policy: Policy, here: Standpoint, trial: Trial, decrease: Array) -> Judgement:
@@ -54,7 +54,9 @@ def judge(policy: Policy, here: Standpoint, trial: Trial, decrease: Array) -> Ju
     )
     # A step out of a saddle has no slope to vouch for it, and an extrapolation no model.
     visible = trial.decrease > here.rounding(policy.eps, trial.fun)
-    accepted = jnp.where(search.longer | escape, visible, decrease >= SUFFICIENT * jnp.abs(slope))
+    accepted = jnp.where(
+        search.extrapolating | escape, visible, decrease >= SUFFICIENT * jnp.abs(slope)
+    )
     # The minimiser of the parabola through both values and the first slope, with the usual limits.
     alpha = divide(slope / 2, decrease + slope)
     alpha = jnp.where(alpha > 0.1, jnp.minimum(alpha, 0.5), 0.1)
@@ -63,6 +65,6 @@ def judge(policy: Policy, here: Standpoint, trial: Trial, decrease: Array) -> Ju
         return judged
 
     # Newton's step falls short on exponentials and quartics.
-    good = search.longer | (search.is_full & (decrease >= radius.GOOD * trial.predicted))
+    good = search.extrapolating | (search.is_full & (decrease >= radius.GOOD * trial.predicted))
     steep = trial.last_slope < STEEP * slope
     return judged._replace(extrapolates=good & visible & steep & _falls_further(trial, search))

@@ -46,7 +46,9 @@ def _review(
     """
     seen, eps = here.progress, eps_of(here.x)
     excess = jnp.maximum(seen.excess + solution.steps - allowance, 0)
-    least = jnp.maximum(seen.stiffness, solution.stiffness) * eps ** (3 / 2 if exact else 2 / 3)
+    least = jnp.maximum(seen.largest_eigenvalue, solution.largest_eigenvalue) * eps ** (
+        3 / 2 if exact else 2 / 3
+    )
     return excess, (solution.steps > 0) & (jnp.abs(solution.curvature) < least)
 
 
@@ -54,7 +56,9 @@ def _forcing(limits: Limits, here: Standpoint, confirming: Array) -> Array:
     """Dembo and Steihaug's forcing term, made free of units, and no tighter than `gtol` needs."""
     fallen = jnp.sqrt(divide(here.gradient_norm, here.progress.first_norm))
     fallen = jnp.where(confirming, 0, jnp.maximum(fallen, eps_of(fallen) ** (1 / 3)))
-    needed = jnp.where(here.progress.idle > 0, 0, divide(limits.gtol / 2, here.gradient_norm))
+    needed = jnp.where(
+        here.progress.stall_count > 0, 0, divide(limits.gtol / 2, here.gradient_norm)
+    )
     return jnp.minimum(jnp.maximum(fallen, needed), LOOSEST_TOLERANCE)
 
 
@@ -100,8 +104,8 @@ def assess(brief: bool, hands_on: bool, limits: Limits, here: Standpoint) -> Ass
         met |= zero & (here.nit == 0)
     # Dennis and Schnabel's step tolerance (1983, section 7.2).
     short = seen.level & (seen.change <= eps_of(here.x) ** (2 / 3))
-    settled = ~met & (zero | (here.step.conclusive & (short | (seen.idle > 0))))
-    stalled = seen.idle >= (PATIENCE if hands_on else LAST_PATIENCE)
+    settled = ~met & (zero | (here.step.conclusive & (short | (seen.stall_count > 0))))
+    stalled = seen.stall_count >= (PATIENCE if hands_on else LAST_PATIENCE)
     if hands_on:
         stalled |= seen.excess > _most_excess(here.x.size)
         stalled |= here.nit >= _most_iterations(here.x.size)

@@ -79,9 +79,9 @@ def plan(
     own_error = divide(eps * jnp.sqrt(jnp.abs(here.fun)), length(model.gradient))
     tolerance = jnp.where(confirming, jnp.clip(own_error / 8, eps**0.75, 0.01), forcing)
 
-    def noise(stiffness: Array) -> Array:
+    def noise(largest_eigenvalue: Array) -> Array:
         # The error from rounding x lies in stiff directions, and must not hide a soft one.
-        root = jnp.sqrt(stiffness)
+        root = jnp.sqrt(largest_eigenvalue)
         from_x = jnp.where(confirming, 0, root * magnitude)
         return root * gradient_error(problem.eps, from_x, here.fun)
 
@@ -96,8 +96,8 @@ def _is_near_gtol(limits: Limits, here: Standpoint) -> Array:
 
 def _is_retrying(limits: Limits, here: Standpoint) -> Array:
     """Progress has ended at the rounding floor, but close enough to `gtol` to keep trying."""
-    idle, at_floor = here.progress.idle, _cache(here).significance <= CLEAR
-    return _is_near_gtol(limits, here) & (idle > 0) & (idle < RETRIES) & at_floor
+    stall_count, at_floor = here.progress.stall_count, _cache(here).significance <= CLEAR
+    return _is_near_gtol(limits, here) & (stall_count > 0) & (stall_count < RETRIES) & at_floor
 
 
 def _is_noisy(eps: float, here: Standpoint, trial: Trial) -> Array:
@@ -121,10 +121,10 @@ def assess(eps: float, limits: Limits, here: Standpoint) -> Assessment:
     met = here.gradient_norm <= limits.gtol
     short = seen.level & (seen.change <= flat(eps_of(here.x))) & (limits.gtol < 0)
     negligible = -step.model <= least_decrease(eps, _cache(here).magnitude, here.fun)
-    settled = step.conclusive & negligible & (short | (seen.idle > STUCK)) & ~met & ~retrying
+    settled = step.conclusive & negligible & (short | (seen.stall_count > STUCK)) & ~met & ~retrying
     patience = LAST_PATIENCE + jnp.where(_is_near_gtol(limits, here), RETRIES, 0)
-    confirming = (short | (seen.idle >= STUCK)) & ~retrying
-    return Assessment(met, settled, seen.idle >= patience, confirming, retrying)
+    confirming = (short | (seen.stall_count >= STUCK)) & ~retrying
+    return Assessment(met, settled, seen.stall_count >= patience, confirming, retrying)
 
 
 def rules(method: Method, problem: Problem, size: int) -> Rules:

@@ -17,25 +17,27 @@ def entries(vector: Array, entry: Callable[[Array], Array]) -> Array:
     """The vector, with `entry(unit vector)` in place of each NaN. Without any, it does no work."""
     index = jnp.arange(vector.size, dtype=jnp.int32).reshape(vector.shape)
 
-    def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def difference(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         vector, left = carry
         here = index == jnp.max(jnp.where(left, index, -1))
         value = entry(here.astype(vector.dtype))
         # One entry that differences cannot give either makes the others useless.
         return jnp.where(here, value, vector), left & ~here & ~jnp.isnan(value)
 
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), mend, (vector, jnp.isnan(vector)))[0]
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), difference, (vector, jnp.isnan(vector)))[
+        0
+    ]
 
 
 def operator(exact: Operator, differenced: Operator) -> Operator:
-    def mended(v: Array) -> Array:
-        def mend(on: Array, image: Array) -> Array:
+    def differenced_where_nan(v: Array) -> Array:
+        def difference(on: Array, image: Array) -> Array:
             return jnp.where(jnp.isnan(image), differenced(jnp.where(on, v, 0)), image)
 
         image = exact(v)
-        return loops.only_if(jnp.any(jnp.isnan(image)), mend, image)
+        return loops.only_if(jnp.any(jnp.isnan(image)), difference, image)
 
-    return mended
+    return differenced_where_nan
 
 
 def slope(value: Operator, x: Array, unit: Array, eps: float, box: Box | None) -> Array:
