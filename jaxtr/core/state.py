@@ -131,6 +131,10 @@ class Cache(NamedTuple):
     significance: Array  # the slope along the step, over what rounding could explain
     own: dict[str, Any]  # what each preconditioner keeps for itself, by name
 
+    def extent(self, eps: float, x: Array) -> Array:
+        """A variable that ends at zero keeps a trace of its reach, or it would never be still."""
+        return jnp.abs(x) + eps**0.75 * self.reach
+
 
 class Attempt(NamedTuple):
     """One of the preconditioned stage's two, at most."""

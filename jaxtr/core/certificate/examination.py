@@ -45,7 +45,8 @@ def _magnitude(problem: Problem, point: Point, cache: Cache, sensitivity: Array)
     own, vanished = length(sensitivity * point.x), abs(point.x) <= flat(problem.eps) * cache.reach
     fun = problem.evaluate(bounds.feasible(problem, jnp.where(vanished, 0, point.x))).point.fun
     rise = finite_or(fun - point.fun, jnp.inf)
-    return jnp.where(rise <= least_decrease(problem.eps, own, point.fun), cache.magnitude, own)
+    lent = length(sensitivity * cache.extent(problem.eps, point.x))
+    return jnp.where(rise <= least_decrease(problem.eps, own, point.fun), lent, own)
 
 
 def _precision(

@@ -52,7 +52,10 @@ def measure(
 
     def look(last: Steadiness) -> Steadiness:
         k = last.looks
-        y = jnp.where((k == EACH_THERE) | (k == SOFTEST_THERE), x + step, x)
+        # CG may have left the softest direction out of the step, if its slope is slight.
+        slope = dot(finite_or(point.gradient, 0), softest) + dot(step, last.image)
+        rest = finite_or(divide(-slope, jnp.abs(dot(softest, last.image))) * softest, 0)
+        y = jnp.where(k == EACH_THERE, x + step, jnp.where(k == SOFTEST_THERE, x + step + rest, x))
         y = jnp.where((k >= LEAST_LOOKS) & felt, jittered(problem, x, k), y)
         there = problem.evaluate(bounds.feasible(problem, y))
         v = jnp.where(

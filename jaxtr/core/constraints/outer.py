@@ -18,7 +18,6 @@ from jaxtr.core.constraints import lagrangian, optimality, units
 from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
 from jaxtr.core.constraints.units import Units
 from jaxtr.core.iteration import Ending
-from jaxtr.core.problem import Problem
 from jaxtr.core.state import Iterate, Lagrangian, restarted
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
@@ -28,9 +27,8 @@ from jaxtr.core.subproblem import Task
 LEAST_PENALTY, GROWTH, LEAP = 10.0, 10.0, 100.0
 ENOUGH = 0.25  # the share of the residual that may be left without a rise (Powell, 1969)
 SHARED_PENALTY = 1e3  # up to here, all constraints bear the same
-HASTE = 0.35  # easy going raises it to eps ** -HASTE; more would blur the multipliers
 LOOSENESS = 0.01  # what may be left ungained, as a share of what the residual costs
-FEW_STEPS, MOST_STEPS = 4, 30  # in an outer iteration that is easy, and in one that may end early
+MOST_STEPS = 30  # in an outer iteration that may end early
 RUNAWAY = 100.0  # a violation of so many sizes: f may be falling faster than the penalty rises
 SETTLED = 0.01  # the last change of the multipliers, as a share of them
 PATIENCE = 3  # returns to the best point; and fruitless outer iterations
@@ -70,7 +68,7 @@ class Review(NamedTuple):
     unchanged: Array
     rounded: Array  # the residual is down to the rounding of the constraints' terms
     satisfied: Array  # that, or it stays within the rounding of their sizes
-    feasible: Array  # that, and `gtol` if there is any hope of it
+    feasible: Array  # that, unless it can fall further or may yet meet `gtol`
     settled: Array  # the multipliers are
 
     @property
@@ -86,6 +84,7 @@ def _review(task: Task, state: Iterate, found: Units) -> Review:
     now, then = norm(r / sizes), norm(outer.residual / sizes)
     falling = opening | ~(now > ENOUGH * then)  # also if there is nothing to compare with
     rounded = every(jnp.abs(r) <= problem.eps**0.75 * found.terms)
+    exact = every(jnp.abs(r) <= 4 * problem.eps * found.terms)
     # A constant inside a constraint, as in exp(x) - 1, adds rounding that its terms do not show.
     satisfied = rounded | (~falling & every(jnp.abs(r) <= 4 * problem.eps * found.rows))
     kinked = (state.status == Status.STALLED.value) & (state.reason == Reason.NO_DESCENT.value)
@@ -101,7 +100,7 @@ def _review(task: Task, state: Iterate, found: Units) -> Review:
         unchanged=~falling & (now >= 0.95 * then) & (now <= 1.05 * then),
         rounded=rounded,
         satisfied=satisfied,
-        feasible=meets_gtol(task, state) | (satisfied & ~(falling & (limits.gtol >= 0))),
+        feasible=meets_gtol(task, state) | (satisfied & ~(falling & ((limits.gtol >= 0) | ~exact))),
         settled=largest((constraint_values.multipliers - outer.multipliers) * sizes)
         <= SETTLED * pull,
     )
@@ -164,9 +163,7 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
     return Decision(status, reason, eases, returns, astray, restores)
 
 
-def _penalty(
-    problem: Problem, state: Iterate, found: Units, last: Review
-) -> tuple[Array, Array, Array]:
+def _penalty(state: Iterate, found: Units, last: Review) -> tuple[Array, Array, Array]:
     """The next, each constraint's share, and the factor for a lack of progress."""
     outer, scaled = parts(state)[0], last.residual / found.sizes
     # The sizes have changed since the weights were set, so this is the penalty that was felt.
@@ -181,19 +178,15 @@ def _penalty(
     shares = outer.shares * jnp.where(jnp.abs(scaled) >= ENOUGH * largest(scaled), growth, 1)
     rise = jnp.maximum(largest(shares), 1)
     penalty = jnp.maximum(rise * felt, LEAST_PENALTY)
-    easy = last.falling & ~last.opening & (state.nit - outer.began <= FEW_STEPS)
-    hasty = jnp.clip(problem.eps**-HASTE, penalty, GROWTH * penalty)
     # The multipliers change by the weights times the residual, even when that is only rounding.
     noisy = last.rounded & ~last.falling & ~last.settled
     eased = jnp.maximum(penalty / GROWTH, LEAST_PENALTY)
-    return jnp.where(easy, hasty, jnp.where(noisy, eased, penalty)), shares / rise, growth
+    return jnp.where(noisy, eased, penalty), shares / rise, growth
 
 
-def _following(
-    problem: Problem, state: Iterate, found: Units, last: Review, decision: Decision
-) -> Lagrangian:
+def _following(state: Iterate, found: Units, last: Review, decision: Decision) -> Lagrangian:
     (outer, constraint_values, _), sizes = parts(state), found.sizes
-    penalty, shares, growth = _penalty(problem, state, found, last)
+    penalty, shares, growth = _penalty(state, found, last)
     penalty = jnp.where(decision.eases, jnp.clip(penalty / LEAP, 1, LEAST_PENALTY), penalty)
     shares = jnp.minimum(jnp.maximum(shares, SHARED_PENALTY / penalty), 1)
     weights = finite_or(shares * penalty * found.force / sizes / sizes, outer.weights)
@@ -256,7 +249,7 @@ def _revised(task: Task, state: Iterate) -> Iterate:
         state, task.rules.newton_mode, ~state.running & task.rules.certifies
     )._replace(
         point=select(decision.returns | decision.restores, state.best, point),
-        lagrangian=_following(problem, state, found, last, decision),
+        lagrangian=_following(state, found, last, decision),
     )
     if state.cache is not None:  # without f and its weights, H is another matrix altogether
         scale = jnp.where(decision.restores, 0, state.cache.scale)

@@ -97,8 +97,7 @@ def model(
             if kept is not None:
                 cache = cache._replace(own=cache.own | {one.name: kept})
     assert now.scaling is not None
-    # A variable that ends at zero keeps a trace of where it has been, or it would never be still.
-    extent = jnp.abs(here.x) + problem.eps**0.75 * cache.reach
+    extent = cache.extent(problem.eps, here.x)
     magnitude = length(jnp.where(free, now.scaling.sensitivity * extent, 0))
     return now._replace(scaling=now.scaling._replace(magnitude=magnitude)), cache, spent
 

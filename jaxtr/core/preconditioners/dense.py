@@ -106,8 +106,12 @@ def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kep
     doubts = jnp.where(fickle, kept.doubts + 1, 0)
     magnitude = length(found.sensitivity * here.x.ravel())
     noise = gradient_error(problem.eps, jnp.where(found.null, 0, magnitude), here.fun)
-    level = jnp.abs(matmul(after.basis, gradient)) <= finite_or(noise * lengths, 0)
-    left_out = level & (found.null | doubtful)
+    slope = jnp.abs(matmul(after.basis, gradient))
+    level = slope <= finite_or(noise * lengths, 0)
+    # Rounding can be found again by chance, so a slope of noise may never move x by its own size.
+    wild = suspect & (slope <= gradient_error(problem.eps, 0 * magnitude, here.fun) * lengths)
+    wild &= (slope * lengths > magnitude) | (curvature < 0)
+    left_out = level & (found.null | doubtful | wild)
     real = ~found.null & ~(level & (doubts > LOOKS))
 
     basis = jnp.where(left_out[:, None], 0, after.basis)

@@ -42,13 +42,11 @@ def _cache(here: Standpoint) -> Cache:
     return here.cache
 
 
-def _radius(trust: Trust, here: Standpoint, model: Model, confirming: Array) -> Array:
+def _radius(trust: Trust, here: Standpoint, model: Model) -> Array:
     assert model.scaling is not None
     size, last = length(model.gradient), here.region.radius * model.scaling.conversion
     opening = jnp.where(size > 0, trust.first_radius * size, 1 / jnp.min(model.scale_like(here.x)))
     reach = jnp.where(last == 0, opening, last)
-    # A radius that collapsed under the wrong preconditioner starts again.
-    reach = jnp.where(confirming, jnp.maximum(size, reach), reach)
     # On a straight slope the scale is huge, and no search could come back from a step in it.
     pace = largest(model.to_step(divide(model.gradient, size)))
     return jnp.minimum(reach, trust.widest * jnp.maximum(largest(here.x), 1) / pace)
@@ -60,7 +58,7 @@ def plan(
     assert model.scaling is not None
     n, eps, magnitude = here.x.size, eps_of(here.x), model.scaling.magnitude
     trust = GAUSS_NEWTON if problem.gauss_newton else NEWTON
-    reach = _radius(trust, here, model, confirming)
+    reach = _radius(trust, here, model)
     limit = jnp.where(here.region.newton, trust.newton_limit * reach, reach)
     boundary = jnp.where(confirming, jnp.maximum(NEWTON_LIMIT * reach, magnitude / eps**0.5), limit)
     if model.formed:  # its products are free, so the model is solved in full
