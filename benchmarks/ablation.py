@@ -1,36 +1,58 @@
-"""What each safeguard of the second stage is worth: that stage alone, with the one turned off.
+"""What each rule of the default method is worth: the method with that one turned off.
 
-The problems are every twelfth of CUTEst's, five that need the rarer safeguards, five of the real
-losses, log cosh from far up its slope, and a dense, ill-conditioned one. Each is solved from its
-own start and from one moved at random by 5%, to ||g|| <= 1e-6 within half a second. With --float32,
-the gradient must fall to 1e-3 of its first norm. With --nist, the problems are NIST's, as plain
-functions and as sums of squares, from both starts and five moves of each, to six digits.
+It counts right answers, false successes and work, and reads no clock. The sets of problems are:
+
+  tolerance  Every twelfth of CUTEst, five real losses, and eight problems that need the rarer
+             rules. Each is solved to ||g|| <= 1e-6, from its start and from one moved by 5%.
+  NIST       As plain functions and as sums of squares, from both starts and five moves of each.
+  fits       Those of `false_success`, as plain functions in float32.
+  shapes     Small functions on which a solve must end with a known status and reason.
+  verdicts   Those of `false_verdicts` with 6 and 42 variables, in both dtypes.
 """
 
-import contextlib
 import functools
+import itertools
 import pathlib
-from collections.abc import Callable
-from typing import NamedTuple
-from unittest import mock
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
-from benchmarks import cutest_problems, harness, judge, nist_problems, solvers
+from benchmarks import (
+    ablation_rules,
+    cutest_problems,
+    false_success,
+    false_verdicts,
+    fit_problems,
+    harness,
+    judge,
+    nist_problems,
+    verdict_problems,
+)
+from benchmarks.ablation_rules import RULES
 from benchmarks.losses import LOSSES
-from jaxtr.core import radius
-from jaxtr.core.rules import default as plain
-from jaxtr.core.second_stage.metrics import banded, dense, diagonal, factored, recycled, secant
-from jaxtr.core.second_stage.rules import default
+from jaxtr import Reason, Status
 
-SECONDS = 0.5
-SQUARES = ", as a sum of squares"
-NEVER = 2**16  # CG steps, of which no run has so many
-PICKED = ["CURLY10", "DIXON3DQ", "HAHN1LS", "MGH10SLS", "NELSONLS"]
+MOST_PRODUCTS, MOST_ITERATIONS = 10_000, 2000
+LARGE = 1000  # variables; beyond, a solve gets a fifth of those
+TOO_SLOW = {"SCURLY30", "DMN15102LS"}  # the default does not solve them, and they take minutes
+PICKED = ["CURLY10", "DIXON3DQ", "HAHN1LS", "MGH10SLS", "RAT43LS"]
 REAL = ["logistic, standardised", "logistic, raw units", "softmax", "Lennard-Jones", "Rosenbrock"]
+
+
+class Run(NamedTuple):
+    """Those in a row with the same functions share a program."""
+
+    fun: Callable
+    x0: Any
+    args: tuple
+    judge: Callable  # (x, status, reason) -> "right", "false success", or any other word
+    gtol: float | None = None
+    constraint: Callable | None = None
+    sides: tuple | None = None
 
 
 def _slope(n: int) -> harness.Case:
@@ -50,147 +72,181 @@ OTHERS = (
 )
 
 
-def _with_pairs_forgotten(pairs, weights, build=recycled.preconditioner):
-    return build(jax.tree.map(jnp.zeros_like, pairs), weights)
+def _to_tolerance(name: str) -> Iterator[Run]:
+    case = OTHERS[name]() if name in OTHERS else cutest_problems.load("unconstrained", name)
+    gradient = jax.jit(jax.grad(case.fun))
+
+    def verdict(x, *_):
+        return "right" if np.linalg.norm(gradient(x, *case.args)) <= judge.GTOL else "unsolved"
+
+    for x0 in (case.x0, *harness.moved(case.x0, 1)):
+        yield Run(case.fun, x0, case.args, verdict, judge.GTOL)
 
 
-def _never(metric):
-    return metric._replace(worth=lambda *_: NEVER)
+def _nist(folder: pathlib.Path, name: str) -> Iterator[Run]:
+    regression = nist_problems.read(folder, name)
+
+    def verdict(x, status, _):  # another local minimum is no false success
+        return "right" if status == Status.CONVERGED and regression.digits(x) >= 6 else "unsolved"
+
+    starts = [x0 for start in regression.starts for x0 in (start, *harness.moved(start, 5))]
+    squares = jaxtr.sum_of_squares(lambda b: regression.residuals(b))
+    for fun in (lambda b: jnp.sum(regression.residuals(b) ** 2), squares):
+        yield from (Run(fun, jnp.asarray(x0), (), verdict) for x0 in starts)
 
 
-def _unpulled(state, request, basis, gradient, caution=dense._caution):
-    return caution(state, request, basis, 0 * gradient)
+def _fits() -> Iterator[Run]:
+    @functools.cache
+    def objective(model):
+        return lambda x, t, y: jnp.sum((model(jnp, x, t) - y) ** 2) / 2
+
+    def verdict(fit, x, status, _):
+        if status != Status.CONVERGED:
+            return "honest failure"
+        return "right" if fit_problems.is_right(fit, x, np.float32) else "false success"
+
+    for fit in sorted(fit_problems.generate(false_success.ROUNDS), key=lambda f: f.model.__name__):
+        x0, *data = (a.astype(np.float32) for a in (fit.start, fit.t, fit.y))
+        yield Run(objective(fit.model), x0, tuple(data), functools.partial(verdict, fit))
 
 
-UNLIMITED = default.NEWTON._replace(newton_limit=np.inf, widest=np.inf)
-# Each is (module, name, what stands in for it). A traced switch picks among them, so that one
-# compiled program serves for all.
-SWITCHED = {
-    "a radius that follows the step": (default, "follow_the_step", radius.by_factors),
-    "slopes in place of differences": (default, "_decrease", lambda *args: args[-1].decrease),
-    "lengthening": (default, "STEEP", np.inf),
-    "the limits on a step": (default, "NEWTON", UNLIMITED),
-    "the cut of a detour in CG": (default, "LEAST_GAIN", 0.0),
-    "trying on at the floor": (default, "REACH", 0),
-    "the metric's memory": (dense, "MEMORY", 0.0),
-    "the metric's damping": (dense, "_caution", _unpulled),
-    "the limit on the first metric": (dense, "FARTHEST", np.inf),
-    "secant steps": (secant, "MOST_STEPS", 0),
-    "measuring the scale": (diagonal, "FIRST_MEASURE", 2**29),
-    "recycled pairs": (recycled, "preconditioner", _with_pairs_forgotten),
-    "the band": (banded, "METRIC", _never(banded.METRIC)),
-    "the factorised Hessian": (factored, "METRIC", _never(factored.METRIC)),
+T = np.linspace(0.1, 1, 10)
+# A function of two variables, a start, and the ending.
+SHAPES = {
+    "slope": (lambda a, b: a + b, (0, 0), Status.UNBOUNDED, Reason.NONE),
+    "logarithm": (lambda a, b: a**2 - jnp.log(b), (1, 1), Status.UNBOUNDED, Reason.NONE),
+    "tilted valley": (lambda a, b: (3 * a + b) ** 10 - b, (9, 9), Status.UNBOUNDED, Reason.NONE),
+    "edge": (lambda a, b: jnp.sqrt(a - 1) + a + b**2, (3, 1), Status.NON_FINITE, Reason.NONE),
+    "kink": (
+        lambda a, b: 10 * abs(a - b**2) + (a - 4) ** 2,
+        (0.3, 1),
+        Status.STALLED,
+        Reason.NO_DESCENT,
+    ),
+    "quartic": (lambda a, b: (a + b - 1) ** 2 + b**4, (3, 2), Status.CONVERGED, Reason.NONE),
+    "residuals with a singular Jacobian": (
+        lambda a, b: jnp.stack([(a - 1) ** 2 + 1, a + b]),
+        (3, 2),
+        Status.CONVERGED,
+        Reason.NONE,
+    ),
+    "ratio": (
+        lambda a, b: jnp.sum((a * T / (b + T) - T - T**2 / 9) ** 2),
+        (2, 1),
+        Status.STALLED,
+        Reason.PLATEAU,
+    ),
+    "tiny answer": (
+        lambda a, b: jnp.sum((a * jnp.exp(b * (T + 9)) - jnp.exp(9 * T)) ** 2),
+        (1, 8),
+        Status.CONVERGED,
+        Reason.NONE,
+    ),
 }
 
 
-class Trial(NamedTuple):
-    case: harness.Case
-    gtol: float | None
-    starts: list
-    run: Callable  # (solve, x0) -> its row
+def _shape(name: str) -> Iterator[Run]:
+    function, start, *expected = SHAPES[name]
+
+    def outputs(x):
+        return function(*x)
+
+    fun = jaxtr.sum_of_squares(outputs) if "residuals" in name else outputs
+
+    def verdict(_, status, reason):
+        if [status, reason] == expected:
+            return "right"
+        return "false success" if status == Status.CONVERGED else "another failure"
+
+    for x0 in harness.moved(jnp.array(start, float), 8):
+        yield Run(fun, x0, (), verdict)
 
 
-def _switched(off, usual, other):
-    """The other value, tree or function where `off` holds."""
-    if usual is other:
-        return usual
-    if callable(usual):
-        return lambda *args: _switched(off, usual(*args), other(*args))
-    if isinstance(usual, tuple):
-        parts = [_switched(off, *pair) for pair in zip(usual, other, strict=True)]
-        return type(usual)(*parts) if hasattr(usual, "_fields") else tuple(parts)
-    return jnp.where(off, other, usual)
+def _verdicts(family: str, n: int, dtype: str) -> Iterator[Run]:
+    def verdict(problem, x, status, _):
+        return false_verdicts.outcome(problem, x, status == Status.CONVERGED)
+
+    in_jax = false_verdicts.in_jax
+    problems = [p for seed in range(2) for p in verdict_problems.generate(family, n, dtype, seed)]
+    for p in sorted(problems, key=lambda p: p.fun.__name__):
+        own, rows = functools.partial(verdict, p), p.constraint
+        yield Run(in_jax(p.fun), p.start, p.data, own, None, rows and in_jax(rows), p.sides)
 
 
-def _solver(case: harness.Case, gtol):
-    def solve(x0, args, budget, off):
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(mock.patch.object(plain, "_most_iterations", return_value=0))
-            for index, (module, name, other) in enumerate(SWITCHED.values()):
-                value = _switched(off == index, getattr(module, name), other)
-                stack.enter_context(mock.patch.object(module, name, value))
-            return solvers.jaxtr_solver(case, gtol)(x0, args, budget)
+def _solver(fun: Callable, gtol: float | None, constraint: Callable | None) -> Callable:
+    def solve(off, x0, args, sides):
+        share = 5 if x0.size > LARGE else 1
+        limits = {
+            "gtol": gtol,
+            "maxiter": MOST_ITERATIONS // share,
+            "maxhev": MOST_PRODUCTS // share,
+        }
+        rows = constraint and jaxtr.Constraint(constraint, *sides)
+        with ablation_rules.without(off):
+            result = jaxtr.minimize(fun, x0, args, constraints=rows, **limits)
+        return result.x, result.status, result.reason, result.nfev + result.nhev
 
     return jax.jit(solve)
 
 
-def _to_tolerance(float32: bool, name: str) -> Trial:
-    case = OTHERS[name]() if name in OTHERS else cutest_problems.load("unconstrained", name)
-    case = case._replace(x0=case.x0.astype(np.float32 if float32 else np.float64))
-    gtol = judge.tolerance(case, float32)
-
-    def run(solve, x0):
-        with mock.patch.object(solvers, "SECONDS", SECONDS):
-            row = solvers.run_jitted(solve, case._replace(x0=x0), 0.01, gtol)
-        return row | {"solved": row["solved"] and row["seconds"] <= SECONDS}
-
-    return Trial(case, gtol, [case.x0, *harness.moved(case.x0, 1)], run)
-
-
-def _to_six_digits(folder: pathlib.Path, name: str) -> Trial:
-    regression = nist_problems.read(folder, name.removesuffix(SQUARES))
-
-    def run(solve, x0):
-        call = functools.partial(solve, x0, (), np.int32(2**30))
-        (x, tally), seconds = call(), harness.best_time(call, allowance=0)
-        counts = dict(zip(solvers.TALLY, np.asarray(tally).tolist(), strict=False))
-        return {"solved": regression.digits(np.asarray(x)) >= 6, "seconds": seconds, **counts}
-
-    case = harness.Case(lambda b: jnp.sum(regression.residuals(b) ** 2), regression.starts[0])
-    if name.endswith(SQUARES):
-        case = case._replace(fun=jaxtr.sum_of_squares(lambda b: regression.residuals(b)))
-    starts = [x0 for start in regression.starts for x0 in (start, *harness.moved(start, 5))]
-    return Trial(case, None, starts, run)
-
-
-def _measurer(make_trial: Callable[[str], Trial]):
-    """(problem, safeguard) -> its runs."""
-
+def _measurer(groups: dict[str, Callable[[], Iterator[Run]]]) -> Callable[[str, str], dict]:
     @functools.lru_cache(maxsize=1)
     def load(name):
         jax.clear_caches()
-        trial = make_trial(name)
-        return trial, _solver(trial.case, trial.gtol)
+        runs = itertools.groupby(groups[name](), lambda run: (run.fun, run.gtol, run.constraint))
+        return [(_solver(*key), list(own)) for key, own in runs], {}
 
-    def measure(name, safeguard):
-        trial, solve = load(name)
-        off = list(SWITCHED).index(safeguard) if safeguard in SWITCHED else -1
-        return {"runs": [trial.run(lambda *given: solve(*given, off), x0) for x0 in trial.starts]}
+    def measure(name, rule):
+        off, rows = np.int32(list(RULES).index(rule) if rule in RULES else -1), []
+        with jax.enable_x64("float32" not in name):
+            programs, judged = load(name)
+            for solve, runs in programs:
+                for run in runs:
+                    x, *ending, work = jax.device_get(solve(off, run.x0, run.args, run.sides))
+                    if (end := (id(run), x.tobytes(), *map(int, ending))) not in judged:
+                        judged[end] = run.judge(x, *ending)
+                    rows.append([judged[end], int(work)])
+        return {"runs": rows}
 
     return measure
 
 
-def main() -> None:
-    parser = harness.parser(__doc__, ["nothing", *SWITCHED])
-    kinds = parser.add_mutually_exclusive_group()
-    kinds.add_argument("--float32", action="store_true")
-    kinds.add_argument("--nist", type=pathlib.Path, metavar="FOLDER", help="holds NIST's files")
-    options = parser.parse_args()
-    harness.configure()
-    if options.nist:
-        suite, found = "ablation-nist", nist_problems.found_in(options.nist)
-        names = [name + form for form in ("", SQUARES) for name in found]
-        make_trial = functools.partial(_to_six_digits, options.nist)
-    else:
-        suite = "ablation-float32" if options.float32 else "ablation"
-        sample = list(cutest_problems.collection("unconstrained"))[::12]
-        names = [*sample, *PICKED, *OTHERS]
-        make_trial = functools.partial(_to_tolerance, options.float32)
-    results = harness.run(suite, options, dict.fromkeys(names), _measurer(make_trial))
+def _report(results: dict) -> None:
     runs = {
-        safeguard: {
-            (name, k): run for name, row in rows.items() for k, run in enumerate(row["runs"])
-        }
-        for safeguard, rows in results.items()
+        rule: {(name, k): run for name, row in rows.items() for k, run in enumerate(row["runs"])}
+        for rule, rows in results.items()
     }
     base, table = next(iter(runs.values())), []
-    for safeguard, own in runs.items():
-        # Most safeguards leave most runs as they were, and would vanish in a mean over all.
-        changed = {k: run for k, run in base.items() if run["nhev"] != own[k]["nhev"]}
-        costs = [harness.speedup(changed, own, key) for key in ("nfev", "nhev", "seconds")]
-        solved = f"{sum(run['solved'] for run in own.values())} of {len(own)}"
-        table.append([safeguard, solved, costs[0][1], *(cost for cost, _ in costs)])
-    harness.table(["without", "solved", "changed", "evaluations", "products", "time"], table)
+    sets = {key: key[0].partition(":")[0] for key in base}
+    names = list(dict.fromkeys(sets.values()))
+    for rule, own in runs.items():
+        right = [sets[key] for key, (outcome, _) in own.items() if outcome == "right"]
+        # Most rules leave most runs as they were, and would vanish in a mean over all.
+        changed = [k for k in base if own[k][0] == base[k][0] == "right" and own[k] != base[k]]
+        work = harness.geometric_mean(own[k][1] / base[k][1] for k in changed) if changed else ""
+        false = sum(outcome == "false success" for outcome, _ in own.values())
+        table.append([rule, *map(right.count, names), false, len(changed), work])
+    totals = [f"{name}, of {list(sets.values()).count(name)}" for name in names]
+    harness.table(["without", *totals, "false successes", "runs changed", "their work"], table)
+
+
+def main() -> None:
+    parser = harness.parser(__doc__, ["nothing", *RULES])
+    parser.add_argument("folder", type=pathlib.Path, help="holds NIST's files")
+    options = parser.parse_args()
+    harness.configure()
+    later = functools.partial
+    sample = [*list(cutest_problems.collection("unconstrained"))[::12], *PICKED, *OTHERS]
+    groups = {
+        f"tolerance: {name}": later(_to_tolerance, name) for name in sample if name not in TOO_SLOW
+    }
+    for name in nist_problems.found_in(options.folder):
+        groups[f"NIST: {name}"] = later(_nist, options.folder, name)
+    groups["fits: float32"] = _fits
+    groups |= {f"shapes: {name}": later(_shape, name) for name in SHAPES}
+    for kind in itertools.product(verdict_problems.FAMILIES, (6, 42), ("float64", "float32")):
+        groups[f"verdicts: {', '.join(map(str, kind))}"] = later(_verdicts, *kind)
+    _report(harness.run("ablation", options, groups, _measurer(groups)))
 
 
 if __name__ == "__main__":

@@ -29,13 +29,13 @@ def _jaxtr(objective, residuals):
     return jax.jit(solve)
 
 
-def _optax(residuals):
+def lbfgs(objective):
     """optax has no test of its own. This one is a gradient a millionth of the first."""
     optimizer = optax.lbfgs()
 
     def solve(x0, *data):
         def fun(x):
-            return _value(residuals)(x, *data)
+            return objective(x, *data)
 
         def step(carry):
             x, state, _, steps = carry
@@ -96,7 +96,7 @@ SOLVERS = {
     "jaxtr, plain objective": functools.partial(_jaxtr, _value),
     "SciPy least_squares": functools.partial(_scipy, True),
     "SciPy BFGS": functools.partial(_scipy, False),
-    "optax.lbfgs": _optax,
+    "optax.lbfgs": lambda residuals: lbfgs(_value(residuals)),
     "Optimistix LM": functools.partial(_optimistix, "LevenbergMarquardt"),
     "Optimistix BFGS": functools.partial(_optimistix, "BFGS"),
 }

@@ -33,7 +33,9 @@ def configure(float32: bool = False) -> None:
 
 
 def parser(description: str, solvers: Sequence[str]) -> argparse.ArgumentParser:
-    options = argparse.ArgumentParser(description=description)
+    options = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     options.add_argument("--only", nargs="+", metavar="NAME", help="run just these problems")
     options.add_argument("--solvers", nargs="+", default=list(solvers), choices=list(solvers))
     options.add_argument("--fresh", action="store_true", help="discard saved results first")

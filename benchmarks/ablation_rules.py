@@ -1,0 +1,205 @@
+"""Each rule of the default method, and how to turn it off.
+
+A traced flag does so, so that one compiled program serves for all the rules.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtr.core import (
+    certificate,
+    cg,
+    curvature,
+    handover,
+    iteration,
+    preconditioners,
+    progress,
+    radius,
+    state,
+)
+from jaxtr.core.certificate import examination, flatness, regular, steadiness, table
+from jaxtr.core.constraints import lagrangian, optimality, outer
+from jaxtr.core.preconditioners import dense, diagonal, recycled, reserves
+from jaxtr.core.rules import acceptance, plain, preconditioned
+
+NEVER = 2**20
+Switch = tuple[object, str, Callable]  # a module, a name in it, and (off, usual) -> its stand-in
+
+
+def _either(off, other, usual):
+    """Of two trees. Whatever they share need not be an array."""
+    if other is usual:
+        return usual
+    if isinstance(usual, tuple):
+        parts = [_either(off, *pair) for pair in zip(other, usual, strict=True)]
+        return type(usual)(*parts) if hasattr(usual, "_fields") else tuple(parts)
+    if callable(usual):
+        return lambda *args: _either(off, other(*args), usual(*args))
+    return jnp.where(off, other, usual)
+
+
+def value(module, name: str, other) -> Switch:
+    return module, name, lambda off, usual: _either(off, other, usual)
+
+
+def output(module, name: str, change: Callable) -> Switch:
+    """`change(what the function returns, *its arguments)`."""
+
+    def stand_in(off, usual):
+        return lambda *args: _either(off, change(result := usual(*args), *args), result)
+
+    return module, name, stand_in
+
+
+def argument(module, name: str, place: int, change: Callable) -> Switch:
+    def stand_in(off, usual):
+        def call(*given, **keywords):
+            args = [*given, *keywords.values()]  # the core gives its keywords in order
+            args[place] = _either(off, change(args[place]), args[place])
+            return usual(*args)
+
+        return call
+
+    return module, name, stand_in
+
+
+def fields(**values) -> Callable:
+    return lambda record, *_: record._replace(**values)
+
+
+def entry(place: int, change: Callable) -> Callable:
+    return lambda row, *_: (*row[:place], change(row[place]), *row[place + 1 :])
+
+
+def finding(name: str) -> list[Switch]:
+    return [argument(table, "verdict", 0, fields(**{name: False}))]
+
+
+def _no(*_):
+    return False
+
+
+def _in_region_mode(here):
+    return here._replace(region=here.region._replace(newton=False))
+
+
+def _without_noise(truncation):
+    return truncation._replace(noise=truncation.noise and (lambda _: 0))
+
+
+def _never_built(name: str) -> list[Switch]:
+    return [
+        output(reserves, "_patience", lambda steps, one, _: NEVER if one.name == name else steps)
+    ]
+
+
+def _trusting(**values) -> list[Switch]:
+    names = "NEWTON", "GAUSS_NEWTON"
+    return [value(preconditioned, n, getattr(preconditioned, n)._replace(**values)) for n in names]
+
+
+def _not_retrying(situation):
+    return situation._replace(request=situation.request._replace(retrying=False))
+
+
+STEPS = {
+    "Newton mode": [
+        argument(rules, "plan", 2, _in_region_mode) for rules in (plain, preconditioned)
+    ],
+    "backtracking": [argument(acceptance, "judge", 0, fields(backtracking=False))],
+    "extrapolation": [value(acceptance, "STEEP", np.inf)],
+    "a radius that follows the step": [value(radius, "follow_the_step", radius.by_factors)],
+    "the cut of a Newton step": [value(plain, "NEWTON_LIMIT", 1e30), *_trusting(newton_limit=1e30)],
+    "the widest radius": _trusting(widest=np.inf),
+    "slopes, where f is too coarse": [output(acceptance, "decrease", lambda _, __, t: t.decrease)],
+    "slopes, where terms cancel": [output(preconditioned, "_is_noisy", _no)],
+    "the forcing term": [output(plain, "_forcing", lambda usual, *_: jnp.minimum(usual, 1e-5))],
+    "CG's stop at rounding": [argument(cg, "truncated_cg", 2, _without_noise)],
+    "CG's stop before a detour": [value(preconditioned, "LEAST_GAIN", 0.0)],
+    "secant steps": [argument(curvature, "_secant", 3, fields(confirming=True))],
+    "H after Gauss-Newton stalls": [value(preconditioners, "GAUSS_NEWTON_PATIENCE", NEVER)],
+    "trying on at the rounding floor": [
+        value(m, "REACH", np.nan) for m in (preconditioned, certificate)
+    ],
+    "holding what rounded away": [argument(preconditioners, "_free", 0, _not_retrying)],
+}
+STAGES = {
+    "handing on for CG's cost": [output(plain, "_most_excess", lambda *_: NEVER)],
+    "handing on at a soft direction": [output(plain, "_review", entry(1, _no))],
+    "handing on a crawl": [output(plain, "_most_iterations", lambda *_: NEVER)],
+    "handing on a `gtol` met on a plateau": [output(regular, "may_be_on_a_plateau", _no)],
+    "the attempt from the start": [argument(handover, "_begun", 3, lambda _: True)],
+    "that attempt after a crawl": [output(handover, "crawls", _no)],
+    "the dense basis's memory": [value(dense, "MEMORY", 0.0)],
+    "its damping": [argument(dense, "_caution", 2, jnp.zeros_like)],
+    "its soft directions left out": [output(dense, "gradient_error", lambda *_: -1)],
+    "the widest scale": [value(diagonal, "FARTHEST", np.inf)],
+    "the diagonal scale, on the way": [value(diagonal, "FIRST_MEASURE", 2**29)],
+    "the diagonal scale, for the test": [value(diagonal, "NEGLIGIBLE", np.inf)],
+    "recycled pairs": [
+        argument(recycled, "preconditioner", 0, lambda p: jax.tree.map(jnp.zeros_like, p))
+    ],
+    "the band": _never_built("band"),
+    "the Cholesky factor": _never_built("cholesky"),
+}
+ENDINGS = {
+    "a falling gradient as progress": [
+        value(progress, name, 0.0) for name in ("FLATTER", "PLUNGE")
+    ],
+    "shortening steps as progress": [value(progress, "PLUNGE", progress.FLATTER)],
+    "the rounding of x, in f": [
+        output(state.Standpoint, "rounding", lambda _, __, *args: state.value_error(*args))
+    ],
+    "the stop at divergence": [output(iteration, "_diverges", _no)],
+    "the plain certificate's bound on H": [
+        output(regular, "_has_no_flat_direction", lambda *_: True)
+    ],
+    "the step out of a saddle": finding("saddle"),
+    "curvature found again": [
+        output(
+            steadiness, "measure", lambda s, *_: s._replace(steady=True, drifts=s.drifts & False)
+        )
+    ],
+    "zero checked for a tiny variable": [
+        output(examination, "_magnitude", lambda *a: a[3].magnitude)
+    ],
+    "tails": finding("tail"),
+    "tails, by f on either side": [output(flatness, "_along", entry(1, _no))],
+    "tails, by the variables that ran off": [
+        output(flatness, "_run_off", entry(0, jnp.zeros_like))
+    ],
+    "slopes along flat directions": [output(flatness, "_along", entry(2, _no))],
+    "valleys": finding("valley"),
+    "lost precision": finding("imprecise"),
+    "a promise of descent": [
+        argument(table, "verdict", 0, fields(noisy=False, descends=False, stationary=True))
+    ],
+    "unfinished CG": finding("unconfirmed"),
+    "a slope far from the start": finding("ran_off"),
+    "the edge of the domain": finding("blocked"),
+}
+CONSTRAINTS = {
+    "outer iterations that end early": [value(outer, "LOOSENESS", 0.0)],
+    "a rise only for those that lag": [value(outer, "SHARED_PENALTY", np.inf)],
+    "CG tightened by the penalty": [
+        output(lagrangian, "inner", lambda t, *_: t._replace(limits=t.limits._replace(penalty=1)))
+    ],
+    "the optimality conditions": [output(optimality, "measure", entry(0, lambda _: True))],
+}
+RULES: dict[str, list[Switch]] = STEPS | STAGES | ENDINGS | CONSTRAINTS
+
+
+@contextlib.contextmanager
+def without(index) -> Iterator[None]:
+    """Trace in here, and the rule at this place in `RULES` is off. The index may be traced."""
+    with contextlib.ExitStack() as stack:
+        for place, switches in enumerate(RULES.values()):
+            for module, name, stand_in in switches:
+                own = stand_in(index == place, getattr(module, name))
+                stack.enter_context(mock.patch.object(module, name, own))
+        yield
