@@ -116,6 +116,7 @@ STEPS = {
     "a radius that follows the step": [value(radius, "follow_the_step", radius.by_factors)],
     "the cut of a Newton step": [value(plain, "NEWTON_LIMIT", 1e30), *_trusting(newton_limit=1e30)],
     "the widest radius": _trusting(widest=np.inf),
+    "the radius reopened for the last step": [argument(preconditioned, "_radius", 3, _no)],
     "slopes, where f is too coarse": [output(acceptance, "decrease", lambda _, __, t: t.decrease)],
     "slopes, where terms cancel": [output(preconditioned, "_is_noisy", _no)],
     "the forcing term": [output(plain, "_forcing", lambda usual, *_: jnp.minimum(usual, 1e-5))],

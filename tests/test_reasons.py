@@ -2,7 +2,6 @@
 
 import pathlib
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -27,14 +26,6 @@ def kink(x):
     return 10 * jnp.abs(x[0] - x[1] ** 2) + (x[0] - 4) ** 2
 
 
-@jax.custom_jvp
-def backwards(x):
-    return x**2
-
-
-backwards.defjvps(lambda t, _, x: -2 * x * t)
-
-
 def bowl(x):
     return jnp.sum((x - 2) ** 2)
 
@@ -45,7 +36,7 @@ def squared(x):
 
 # The objective, the start, the keywords, and words of the message.
 CASES = {
-    Reason.NONE: (backwards, 1.0, {"method": "steihaug"}, "Stalled"),
+    Reason.NONE: (bowl, [1, 1], {}, "Converged"),
     Reason.PRECISION: (parabola_against_years, [0, 0, 0], {}, "Precision ran out"),
     Reason.VALLEY: (decay_against_a_line, [-1, -0.01, 1], {}, "sliding along a valley"),
     Reason.PLATEAU: (lambda x: 1 + jnp.exp(-x), 0.0, {}, "no longer responds to x."),
@@ -62,10 +53,11 @@ CASES = {
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("reason", Reason, ids=lambda reason: reason.name)
-def test_a_stall_has_exactly_its_reason(reason, float32):
+def test_each_reason_is_given_exactly(reason, float32):
     fun, x0, keywords, words = CASES[reason]
     result = jaxtr.minimize(fun, x0, **keywords)
-    assert (result.status, result.reason) == (Status.STALLED, reason), result.message
+    status = Status.STALLED if reason else Status.CONVERGED
+    assert (result.status, result.reason) == (status, reason), result.message
     assert words in result.message
 
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
+from benchmarks import verdict_problems
 from jaxtr import Reason, Status
 from tests.problems import logistic, symmetric, tolerance
 
@@ -166,3 +167,26 @@ def test_a_minimum_that_is_a_null_vector_is_a_symmetry(n, dtype):
             result = jaxtr.minimize(fun, start, (matrix, np.array(quotient)))
             assert_symmetry(result)
             assert_allclose(result.fun, quotient, atol=tolerance(dtype, 1e-3, 1e-12))
+
+
+def test_separable_data_whose_gradient_rounds_to_zero(float32):
+    def fun(w, a, y):
+        return jnp.sum(jnp.logaddexp(0, a @ w) - y * (a @ w))
+
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(100, 200, 6))
+    y = 1.0 * (np.einsum("kij,kj->ki", a, rng.normal(size=(100, 6))) > 0)
+    results = [jaxtr.minimize(fun, np.zeros(6), data) for data in zip(a, y, strict=True)]
+    assert not any(result.success for result in results)
+    assert any(result.fun > 0 and not result.jac.any() for result in results)
+
+
+def test_noise_does_not_carry_x_along_a_redundant_class(dtype):
+    def fun(w, a, y):
+        return verdict_problems.softmax(jnp, w, a, y)
+
+    rng, a = np.random.default_rng(0), np.c_[np.ones(200), np.arange(200) < 40]
+    for _ in range(60):
+        result = jaxtr.minimize(fun, np.zeros(6), (a, np.eye(3)[rng.integers(3, size=200)]))
+        assert_symmetry(result)
+        assert np.abs(result.x).max() < 10

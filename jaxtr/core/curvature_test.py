@@ -85,10 +85,10 @@ def pose(
 def _softest(model: Model, z: Array) -> Array | None:
     if model.scaling is None:
         return None
-    # A basis has made all directions alike, and a step of inverse iteration tells them apart.
-    weights = model.scaling.sensitivity
-    z = finite_or(weights * model.to_step(z), 0)
-    z = model.to_step(model.to_slope(weights * divide(z, largest(z))))
+    weights, z = model.scaling.sensitivity, finite_or(model.to_step(z), 0)
+    if model.basis is not None:
+        # It has made all directions alike, and a step of inverse iteration tells them apart.
+        z = model.to_step(model.to_slope(weights * divide(weights * z, largest(weights * z))))
     return finite_or(divide(z, largest(weights * z)), 0)
 
 

@@ -83,9 +83,8 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     faint = inside & (faint <= jnp.maximum(rounding, jnp.finfo(x.dtype).tiny / eps**2))
     own = jnp.clip(finite_or(-divide(divide(gradient, sensitivity), sensitivity), 0), -span, span)
     solved = test.ran & (test.outcome == cg.SOLVED)
-    seen = steadiness.measure(
-        problem, point, jnp.where(faint, own, step.direction), sensitivity, test.softest, solved
-    )
+    probe, least_error = jnp.where(faint, own, step.direction), eps * jnp.sqrt(jnp.abs(fun))
+    seen = steadiness.measure(problem, point, probe, sensitivity, test.softest, solved, least_error)
     # Products along a basis keep the digits of J, and CG only those of J'J.
     error = (
         working(problem.product_error)
@@ -107,7 +106,10 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     stationary = -step.model <= least_decrease(problem.eps, magnitude, fun) + blur
     stationary |= isolated & (left <= flat(eps) * magnitude) & ~state.progress.blocked
     stationary &= step.conclusive
-    regular = isolated & stationary & precise
+    # Where the data are separable, the terms of g can cancel to nothing while f still falls.
+    blind = every(gradient == 0) & (steadiness.OUTWARD_BY**2 * seen.energy <= jnp.abs(fun))
+    blind &= -seen.outward > NEGLIGIBLE * jnp.abs(fun) + 2 * eps * magnitude**2
+    regular = ~blind & isolated & stationary & precise
 
     # 2. If some direction is flat, is it a tail?
     noise = CLEAR * (least_decrease(problem.eps, magnitude, fun) + seen.noise)
@@ -123,7 +125,7 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     level, fed = loops.only_if(asked, measure, (flatness.unexamined(x), jnp.zeros_like(x, bool)))
     # Exact zeros are a true flat minimum or an unused variable, unless they may be underflow.
     fading = (seen.drifts & (jnp.abs(own) > NEGLIGIBLE / CLEAR * span)) & problem.saturates
-    lost = faint & jnp.where(sensitivity > 0, fading, fed)
+    lost = (faint & jnp.where(sensitivity > 0, fading, fed)) | (blind & (x != 0))
     plateau = jnp.where(some(lost), lost, level.tail) & ~level.scale_free
 
     # 3. If not, is it a symmetry, or a valley that rounding hides? There x grows until its terms
@@ -159,7 +161,8 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
         stationary=stationary & ~negative,
     )
     evaluations = 1 + seen.looks + flatness.EVALUATIONS * count(asked)
-    test = select(negative, found, test)
+    steeper = (test.outcome == cg.NONCONVEX) & (test.curvature < found.curvature)
+    test = select(negative & ~steeper, found, test)
     return Examination(findings, test, isolated, plateau, evaluations, seen.looks + level.products)
 
 

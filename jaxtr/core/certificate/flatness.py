@@ -141,7 +141,7 @@ def measure(
     far, growth = _run_off(x, start)
 
     def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
-        before, whole = carry[0], k <= RUN_OFF
+        before, whole = carry[0], count(k) <= RUN_OFF
         noise = span * divide(task.noise, largest(task.noise))
         v = lax.select_n(count(k), x, jnp.where(far, x, 0), x - start, x, noise)
         v = jnp.where((span > 0) & (some(far) | ~whole), v, 0)

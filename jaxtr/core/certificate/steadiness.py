@@ -11,20 +11,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import bounds
-from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random
+from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, some
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.tolerances import STEADY, flat
 
-# The looks, in order. Each evaluates f at one point, and takes one product there.
-ALONG_X, EACH_HERE, EACH_THERE, SOFTEST_HERE, SOFTEST_THERE = range(5)
-LEAST_LOOKS = 5
-MOST_LOOKS = 8  # the rest move x by its rounding; noise could pass any one of them by chance
+# The looks, in order. Each evaluates f at one point, and takes one product there. The first
+# is taken only where g is exactly zero.
+OUTWARD, ALONG_X, EACH_HERE, EACH_THERE, SOFTEST_HERE, SOFTEST_THERE = range(6)
+LEAST_LOOKS = 6
+MOST_LOOKS = 9  # the rest move x by its rounding; noise could pass any one of them by chance
+OUTWARD_BY = 0.02  # of x; with logits of 15, that takes a quarter off what is left of f
 JITTER = 8  # units in the last place
 
 
 class Steadiness(NamedTuple):
     looks: Array
     energy: Array  # x'Hx
+    outward: Array  # the change in f as x grows a little
     image: Array  # of a vector that weights each variable alike
     drifts: Array  # the variables whose row of H changes along the step
     softest: Array  # the curvature along that direction, with H scaled to a unit diagonal
@@ -44,18 +47,21 @@ def measure(
     sensitivity: Array,
     softest: Array,
     definite: Array,
+    error: Array,
 ) -> Steadiness:
-    """The `sensitivity` of an active variable is zero."""
+    """The `sensitivity` of an active variable is zero. The `error` is that of the scaled g."""
     x, felt = point.x, sensitivity > 0
     each = finite_or(jnp.sign(pseudo_random(x)) * divide(1, sensitivity), 0)
     size = dot(sensitivity * softest, sensitivity * softest)
 
     def look(last: Steadiness) -> Steadiness:
         k = last.looks
-        # CG may have left the softest direction out of the step, if its slope is slight.
+        # CG may have left the softest direction out of the step, or rounding out of g.
         slope = dot(finite_or(point.gradient, 0), softest) + dot(step, last.image)
+        slope = jnp.copysign(jnp.maximum(jnp.abs(slope), error * jnp.sqrt(size)), slope)
         rest = finite_or(divide(-slope, jnp.abs(dot(softest, last.image))) * softest, 0)
         y = jnp.where(k == EACH_THERE, x + step, jnp.where(k == SOFTEST_THERE, x + step + rest, x))
+        y = jnp.where((k == OUTWARD) & felt, (1 + OUTWARD_BY) * x, y)
         y = jnp.where((k >= LEAST_LOOKS) & felt, jittered(problem, x, k), y)
         there = problem.evaluate(bounds.feasible(problem, y))
         v = jnp.where(
@@ -70,6 +76,7 @@ def measure(
         return Steadiness(
             looks=k + 1,
             energy=jnp.where(k == ALONG_X, energy, last.energy),
+            outward=jnp.where(k == OUTWARD, there.point.fun - point.fun, last.outward),
             image=image,
             drifts=jnp.where(k == EACH_THERE, drifts, last.drifts),
             softest=jnp.where(k == SOFTEST_HERE, curvature, last.softest),
@@ -82,7 +89,9 @@ def measure(
         return last.looks < jnp.where(stiff, LEAST_LOOKS, MOST_LOOKS)
 
     zero = jnp.zeros_like(point.fun)
+    first = jnp.where(some(point.gradient != 0), count(ALONG_X), OUTWARD)
     start = Steadiness(
-        count(0), zero, jnp.zeros_like(x), felt & False, zero, jnp.asarray(True), zero
+        first, zero, zero, jnp.zeros_like(x), felt & False, zero, jnp.asarray(True), zero
     )
-    return lax.while_loop(going, look, start)
+    end = lax.while_loop(going, look, start)
+    return end._replace(looks=end.looks - first)

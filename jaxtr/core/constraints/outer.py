@@ -18,6 +18,7 @@ from jaxtr.core.constraints import lagrangian, optimality, units
 from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
 from jaxtr.core.constraints.units import Units
 from jaxtr.core.iteration import Ending
+from jaxtr.core.problem import Box
 from jaxtr.core.state import Iterate, Lagrangian, restarted
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
@@ -127,13 +128,13 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
     blurred = is_among(inner, Status.STALLED, Status.PRECISION_LIMIT) | hidden
     eases = done & ~exact & blurred & ~outer.eased & some(constraint_values.multipliers != 0)
 
-    stuck = last.complete & ~last.lost & ~last.rough & last.unchanged & ~last.feasible
+    stuck = last.complete & ~last.lost & ~last.rough & ~last.feasible
     work = dot(jnp.abs(constraint_values.multipliers), jnp.minimum(violations, found.rows))
     spent = last.complete & (last.lost | ~last.falling) & (outer.raised >= eps**-2)
     beyond_rounding = some(violations > eps**0.75 * found.sizes)
     # Any sooner, a weak hold on the variables, as by a fine time step, would pass for none.
     overwhelming = eps**0.75 * work >= state.point.x.size * found.force
-    hopeless = stuck & (overwhelming | (spent & beyond_rounding))
+    hopeless = stuck & ((last.unchanged & overwhelming) | (spent & beyond_rounding))
     astray = hopeless & (norm(best.violations / found.sizes) < norm(violations / found.sizes) / 2)
     # A solution may just be far away, but then x keeps near the constraints for its size.
     escaped = _has_run_away(state) & some(violations > found.sizes / 10) & (outer.raised < eps**-2)
@@ -173,8 +174,8 @@ def _penalty(state: Iterate, found: Units, last: Review) -> tuple[Array, Array, 
     fine = last.falling | last.timed_out | last.satisfied
     growth = jnp.where(fine, 1, jnp.where(last.unchanged, LEAP, GROWTH)).astype(felt.dtype)
     felt = jnp.minimum(felt, jnp.where(fine, 1, LEAP) * outer.penalty)
-    # A rise falls on the constraints that lag, as in Powell's method. Two nearly parallel
-    # equalities need a weight at which steps would zigzag among the inequalities.
+    # A rise spares the inequalities that do not lag, as in Powell's method. Two nearly parallel
+    # equalities need a weight at which steps would zigzag among those.
     shares = outer.shares * jnp.where(jnp.abs(scaled) >= ENOUGH * largest(scaled), growth, 1)
     rise = jnp.maximum(largest(shares), 1)
     penalty = jnp.maximum(rise * felt, LEAST_PENALTY)
@@ -184,11 +185,14 @@ def _penalty(state: Iterate, found: Units, last: Review) -> tuple[Array, Array, 
     return jnp.where(noisy, eased, penalty), shares / rise, growth
 
 
-def _following(state: Iterate, found: Units, last: Review, decision: Decision) -> Lagrangian:
+def _following(
+    sides: Box, state: Iterate, found: Units, last: Review, decision: Decision
+) -> Lagrangian:
     (outer, constraint_values, _), sizes = parts(state), found.sizes
     penalty, shares, growth = _penalty(state, found, last)
     penalty = jnp.where(decision.eases, jnp.clip(penalty / LEAP, 1, LEAST_PENALTY), penalty)
     shares = jnp.minimum(jnp.maximum(shares, SHARED_PENALTY / penalty), 1)
+    shares = jnp.where(sides.lower == sides.upper, 1, shares)
     weights = finite_or(shares * penalty * found.force / sizes / sizes, outer.weights)
     # An estimate from a poor point may shift a side by no more than the constraint's size.
     most = jnp.where(decision.eases, jnp.inf, weights * sizes / shares)
@@ -249,7 +253,7 @@ def _revised(task: Task, state: Iterate) -> Iterate:
         state, task.rules.newton_mode, ~state.running & task.rules.certifies
     )._replace(
         point=select(decision.returns | decision.restores, state.best, point),
-        lagrangian=_following(state, found, last, decision),
+        lagrangian=_following(problem.sides, state, found, last, decision),
     )
     if state.cache is not None:  # without f and its weights, H is another matrix altogether
         scale = jnp.where(decision.restores, 0, state.cache.scale)

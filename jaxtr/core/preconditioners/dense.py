@@ -21,7 +21,7 @@ from jaxtr.core.arrays import (
 from jaxtr.core.model import Model, Scaling
 from jaxtr.core.preconditioners.diagonal import uniform, widest
 from jaxtr.core.preconditioners.interface import Preconditioner, Situation
-from jaxtr.core.tolerances import FEW, gradient_error
+from jaxtr.core.tolerances import CLEAR, FEW, gradient_error
 
 # The old basis's share of the new one. With none, a variable can race along a plateau.
 MEMORY, FIRST_MEMORY = 0.7, 0.99
@@ -108,10 +108,12 @@ def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kep
     noise = gradient_error(problem.eps, jnp.where(found.null, 0, magnitude), here.fun)
     slope = jnp.abs(matmul(after.basis, gradient))
     level = slope <= finite_or(noise * lengths, 0)
-    # Rounding can be found again by chance, so a slope of noise may never move x by its own size.
-    wild = suspect & (slope <= gradient_error(problem.eps, 0 * magnitude, here.fun) * lengths)
-    wild &= (slope * lengths > magnitude) | (curvature < 0)
-    left_out = level & (found.null | doubtful | wild)
+    # That estimate can be low, and rounding can be found again by chance. So more is asked of a
+    # step that would change x by its own size.
+    leaps = slope * lengths > magnitude * jnp.maximum(curvature, 0)
+    unit = gradient_error(problem.eps, 0 * magnitude, here.fun) * lengths
+    wild = leaps & suspect & (slope <= jnp.where(doubtful | (curvature < 0), CLEAR * unit, unit))
+    left_out = (level & (found.null | doubtful)) | wild
     real = ~found.null & ~(level & (doubts > LOOKS))
 
     basis = jnp.where(left_out[:, None], 0, after.basis)

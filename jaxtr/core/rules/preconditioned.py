@@ -42,11 +42,13 @@ def _cache(here: Standpoint) -> Cache:
     return here.cache
 
 
-def _radius(trust: Trust, here: Standpoint, model: Model) -> Array:
+def _radius(trust: Trust, here: Standpoint, model: Model, confirming: Array) -> Array:
     assert model.scaling is not None
     size, last = length(model.gradient), here.region.radius * model.scaling.conversion
     opening = jnp.where(size > 0, trust.first_radius * size, 1 / jnp.min(model.scale_like(here.x)))
     reach = jnp.where(last == 0, opening, last)
+    # A radius that collapsed under the wrong preconditioner starts again.
+    reach = jnp.where(confirming, jnp.maximum(size, reach), reach)
     # On a straight slope the scale is huge, and no search could come back from a step in it.
     pace = largest(model.to_step(divide(model.gradient, size)))
     return jnp.minimum(reach, trust.widest * jnp.maximum(largest(here.x), 1) / pace)
@@ -58,7 +60,7 @@ def plan(
     assert model.scaling is not None
     n, eps, magnitude = here.x.size, eps_of(here.x), model.scaling.magnitude
     trust = GAUSS_NEWTON if problem.gauss_newton else NEWTON
-    reach = _radius(trust, here, model)
+    reach = _radius(trust, here, model, confirming)
     limit = jnp.where(here.region.newton, trust.newton_limit * reach, reach)
     boundary = jnp.where(confirming, jnp.maximum(NEWTON_LIMIT * reach, magnitude / eps**0.5), limit)
     if model.formed:  # its products are free, so the model is solved in full
@@ -118,6 +120,7 @@ def assess(eps: float, limits: Limits, here: Standpoint) -> Assessment:
     step, seen, retrying = here.step, here.progress, _is_retrying(limits, here)
     met = here.gradient_norm <= limits.gtol
     short = seen.level & (seen.change <= flat(eps_of(here.x))) & (limits.gtol < 0)
+    short |= (here.gradient_norm == 0) & ~met
     negligible = -step.model <= least_decrease(eps, _cache(here).magnitude, here.fun)
     settled = step.conclusive & negligible & (short | (seen.stall_count > STUCK)) & ~met & ~retrying
     patience = LAST_PATIENCE + jnp.where(_is_near_gtol(limits, here), RETRIES, 0)
