@@ -65,7 +65,41 @@ def _group(item):
     return item.path, "float32" in item.fixturenames or dtype is np.float32
 
 
+# These take the longest of all for what they add.
+EXHAUSTIVE = (
+    "test_a_costly_objective_takes_fewer_products",
+    "test_a_feedback_gain_against_differences",
+    "test_a_plateau_matters_only_in_a_constraint",
+    "test_a_step_lost_in_rounding_does_not_raise",
+    "test_a_success_is_right_in_any_linear_variables",
+    "test_both_directions_for_every_kind_of_objective",
+    "test_controls_that_start_at_zero",
+    "test_counts_have_their_exact_likelihood",
+    "test_diffrax_with_its_default_adjoint",
+    "test_every_front_end_fits_a_line",
+    "test_example[digits]",
+    "test_example[ode_fit]",
+    "test_example[pinn]",
+    "test_example[tune_ridge]",
+    "test_first_and_second_derivatives",
+    "test_four_devices[batch-Auto]",
+    "test_four_devices[one_large_problem-Auto]",
+    "test_robust_fits_match_scipy_and_their_errors_cover",
+    "test_solvable",
+    "test_the_far_tail_of_a_well",
+    "test_the_second_stage_solves_from_the_start",
+    "test_thousands_of_constraints",
+    "test_two_processes_on_loopback",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        # float32 is the harder case, and most other tests run in float64.
+        twin = item.get_closest_marker("thorough") and "float64" in item.name.partition("[")[2]
+        if twin or item.name.startswith(EXHAUSTIVE):
+            item.add_marker(pytest.mark.exhaustive)
     items.sort(key=_group)
 
 
