@@ -9,6 +9,8 @@ from jax import Array
 from jaxtr.core import bounds, cg, loops
 from jaxtr.core.arrays import count, divide, every, finite_or, length, select, some
 from jaxtr.core.certificate import flatness, steadiness
+from jaxtr.core.certificate.flatness import Flatness, Neighbourhood
+from jaxtr.core.certificate.steadiness import Steadiness
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.problem import Point, Problem
@@ -36,6 +38,31 @@ class Examination(NamedTuple):
     products: Array
 
 
+class Sizes(NamedTuple):
+    free: Array  # the variables that no bound holds
+    span: Array  # the size of each; zero on a bound
+    sensitivity: Array  # the root of H's diagonal
+    magnitude: Array
+    rounding: Array  # a change of the model by less than this is flat
+    faint: Array  # the variables that change it by less, over their span
+    own_step: Array  # Newton's, for each variable alone
+
+
+class Curvature(NamedTuple):
+    seen: Steadiness
+    real: Array  # the softest curvature is steady, and more than the error of a product
+    definite: Array
+    isolated: Array
+    stationary: Array  # the model promises no more than rounding
+    precise: Array  # x has three digits
+    immaterial: Array  # failing that, their loss does not show in f
+    blind: Array  # g is exactly zero, and yet f falls
+
+    @property
+    def is_regular(self) -> Array:
+        return ~self.blind & self.isolated & self.stationary & self.precise
+
+
 def _magnitude(problem: Problem, point: Point, cache: Cache, sensitivity: Array) -> Array:
     """A variable that ends at zero has no size, and the loop lends it a trace of where it has been.
 
@@ -49,121 +76,146 @@ def _magnitude(problem: Problem, point: Point, cache: Cache, sensitivity: Array)
     return jnp.where(rise <= least_decrease(problem.eps, own, point.fun), lent, own)
 
 
-def _precision(
-    eps: float, magnitude: Array, fun: Array, condition: Array, left: Array
-) -> tuple[Array, Array]:
-    """Whether x has three digits; and whether, failing that, their loss does not show in f.
+def _sizes(problem: Problem, state: Iterate, test: CurvatureTest) -> Sizes:
+    assert state.cache is not None
+    assert test.scale is not None
+    (x, fun, gradient, *_), eps = state.point, working(problem.eps)
+    free, tiny = (test.scale > 0) | ~test.ran, jnp.finfo(x.dtype).tiny
+    inside = free if problem.box is None else free & bounds.interior(problem.box, x)
+    span = jnp.maximum(abs(x), abs(state.start))
+    span = jnp.where(inside, jnp.where(span > 0, span, 1), 0)
+    sensitivity = jnp.where(free, state.cache.sensitivity, 0)
+    magnitude = _magnitude(problem, state.point, state.cache, sensitivity)
+    # Where f is near zero, what hides a variable is the rounding of the others.
+    rounding = jnp.maximum(CLEAR**2 * value_error(eps, fun) + (flat(eps) * magnitude) ** 2, tiny)
+    effect = (sensitivity * span) ** 2 + jnp.abs(gradient) * span
+    faint = inside & (effect <= jnp.maximum(rounding, tiny / eps**2))
+    own = jnp.clip(finite_or(-divide(divide(gradient, sensitivity), sensitivity), 0), -span, span)
+    return Sizes(free, span, sensitivity, magnitude, rounding, faint, own)
 
-    The bound on the error is that of least squares. What is `left` of the step is a sample of it.
-    """
+
+def _curvature(task: Task, state: Iterate, test: CurvatureTest, sizes: Sizes) -> Curvature:
+    """Question 1. Is H definite, is that curvature real, and is x the minimiser of the model?"""
+    assert test.softest is not None
+    problem, point, step = task.problem, state.point, state.step
+    eps, fun, magnitude = working(problem.eps), jnp.abs(point.fun), sizes.magnitude
+    solved = test.ran & (test.outcome == cg.SOLVED)
+    # A variable that f hardly feels may have had no share in the step, and takes its own.
+    whole = jnp.where(sizes.faint, sizes.own_step, step.direction)
+    seen = steadiness.measure(
+        problem, point, whole, sizes.sensitivity, test.softest, solved, eps * jnp.sqrt(fun)
+    )
+    # Products along a basis keep the digits of J, and CG only those of J'J.
+    exact_products = problem.gradients_per_product == 0
+    least = CLEAR * (working(problem.product_error) if exact_products else problem.product_error)
+    real = seen.steady & (seen.softest > (least**2 if task.rules.formed else least))
+    definite, condition = solved & real, jnp.sqrt(divide(1, jnp.abs(seen.softest)))
+    isolated = definite & ~some(seen.drifts) & every((sizes.sensitivity > 0) | ~sizes.free)
+    isolated &= ~some(sizes.faint & (point.gradient == 0))
+
+    # The bound on the error in x is that of least squares. What is left of the step is a sample.
+    left = length(sizes.sensitivity * step.direction)
     error = left + eps * condition * (magnitude + condition * jnp.sqrt(fun) / 4)
     immaterial = (CLEAR * (eps * magnitude) ** 2 <= fun) & (CLEAR * eps * condition <= 1)
-    return error <= NEGLIGIBLE * magnitude, immaterial
+
+    # The error in g grows with the condition. Noise in f, as from an inner solver, may keep the
+    # promise above its rounding, but not the step long.
+    blur = jnp.where(definite, jnp.minimum((eps * condition) ** 2, NEGLIGIBLE), 0) * fun
+    stationary = -step.model <= least_decrease(problem.eps, magnitude, fun) + blur
+    stationary |= isolated & (left <= flat(eps) * magnitude) & ~state.progress.blocked
+
+    # Where the data are separable, the terms of g can cancel to nothing while f still falls.
+    blind = every(point.gradient == 0) & (steadiness.OUTWARD_BY**2 * seen.energy <= fun)
+    blind &= -seen.outward > NEGLIGIBLE * fun + 2 * eps * magnitude**2
+    precise, stationary = error <= NEGLIGIBLE * magnitude, stationary & step.conclusive
+    return Curvature(seen, real, definite, isolated, stationary, precise, immaterial, blind)
+
+
+def _neighbourhood(problem: Problem, fun: Array, sizes: Sizes, seen: Steadiness) -> Neighbourhood:
+    eps = working(problem.eps)
+    noise = CLEAR * (least_decrease(problem.eps, sizes.magnitude, fun) + seen.noise)
+    exact = jnp.abs(fun) <= (CLEAR * eps * sizes.magnitude) ** 2  # f is only the rounding of x
+    least_slope = jnp.where(exact, noise, CLEAR * value_error(eps, fun))
+    return Neighbourhood(sizes.span, sizes.sensitivity, sizes.rounding, noise, least_slope)
+
+
+def _plateau(
+    problem: Problem, x: Array, sizes: Sizes, shape: Curvature, level: Flatness, fed: Array
+) -> Array:
+    """Question 2. Which variables are on a tail, or have lost their hold on f?"""
+    fading = shape.seen.drifts & (jnp.abs(sizes.own_step) > NEGLIGIBLE / CLEAR * sizes.span)
+    # Exact zeros are a true flat minimum or an unused variable, unless they may be underflow.
+    lost = sizes.faint & jnp.where(sizes.sensitivity > 0, fading & problem.saturates, fed)
+    lost |= shape.blind & (x != 0)
+    return jnp.where(some(lost), lost, level.tail) & ~level.scale_free
+
+
+def _cancellation(
+    task: Task, state: Iterate, sizes: Sizes, seen: Steadiness
+) -> tuple[Array, Array]:
+    """How far x has grown, term by term of x'Hx, and what those terms net."""
+    (x, fun, *_), eps = state.point, working(task.problem.eps)
+    grown = jnp.minimum(length(sizes.sensitivity * (x - state.start)), sizes.magnitude)
+    net = jnp.sqrt(jnp.abs(seen.energy) + jnp.abs(fun))
+    # Where Ax = 0 is solved, x is a null vector outright, and nothing is left to hide.
+    null = net**2 <= 2 * seen.noise + (eps * sizes.magnitude) ** 2
+    return jnp.where(null & (length(x) < FAR * task.first_size), 0, grown), net
 
 
 def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     """If the test did not run, the solve is out of iterations, and only a reason is wanted."""
     problem, point, step, cache = task.problem, state.point, state.step, state.cache
     assert cache is not None
-    assert test.scale is not None
-    assert test.softest is not None
-    (x, fun, gradient, *_), eps = point, working(problem.eps)
-    free = (test.scale > 0) | ~test.ran
-    inside = free if problem.box is None else free & bounds.interior(problem.box, x)
-    sensitivity, span = jnp.where(free, cache.sensitivity, 0), jnp.maximum(abs(x), abs(state.start))
-    span = jnp.where(inside, jnp.where(span > 0, span, 1), 0)
-    magnitude = _magnitude(problem, point, cache, sensitivity)
-    # Where f is near zero, what hides a variable is the rounding of the others.
-    rounding = CLEAR**2 * value_error(eps, fun) + (flat(eps) * magnitude) ** 2
-    rounding = jnp.maximum(rounding, jnp.finfo(x.dtype).tiny)
+    (x, fun, *_), eps = point, working(problem.eps)
+    sizes = _sizes(problem, state, test)
+    shape = _curvature(task, state, test, sizes)
+    seen, near = shape.seen, _neighbourhood(problem, fun, sizes, shape.seen)
+    asked, budget = test.ran & ~shape.is_regular, task.limits.maxhev - state.nhev - seen.looks
 
-    # 1. Is H definite, and is that curvature real? A variable that f hardly feels may have had no
-    # share in the step, and takes its own.
-    faint = (sensitivity * span) ** 2 + jnp.abs(gradient) * span
-    faint = inside & (faint <= jnp.maximum(rounding, jnp.finfo(x.dtype).tiny / eps**2))
-    own = jnp.clip(finite_or(-divide(divide(gradient, sensitivity), sensitivity), 0), -span, span)
-    solved = test.ran & (test.outcome == cg.SOLVED)
-    probe, least_error = jnp.where(faint, own, step.direction), eps * jnp.sqrt(jnp.abs(fun))
-    seen = steadiness.measure(problem, point, probe, sensitivity, test.softest, solved, least_error)
-    # Products along a basis keep the digits of J, and CG only those of J'J.
-    error = (
-        working(problem.product_error)
-        if problem.gradients_per_product == 0
-        else problem.product_error
-    )
-    real = seen.steady & (
-        seen.softest > ((CLEAR * error) ** 2 if task.rules.formed else CLEAR * error)
-    )
-    definite, condition = solved & real, jnp.sqrt(divide(1, jnp.abs(seen.softest)))
-    isolated = definite & ~some(seen.drifts) & every((sensitivity > 0) | ~free)
-    isolated &= ~some(faint & (gradient == 0))
-
-    # Is x the minimiser of that model? The error in g grows with the condition. Noise in f, as
-    # from an inner solver, may keep the promise above its rounding, but not the step long.
-    left = length(sensitivity * step.direction)
-    precise, immaterial = _precision(eps, magnitude, jnp.abs(fun), condition, left)
-    blur = jnp.where(definite, jnp.minimum((eps * condition) ** 2, NEGLIGIBLE), 0) * jnp.abs(fun)
-    stationary = -step.model <= least_decrease(problem.eps, magnitude, fun) + blur
-    stationary |= isolated & (left <= flat(eps) * magnitude) & ~state.progress.blocked
-    stationary &= step.conclusive
-    # Where the data are separable, the terms of g can cancel to nothing while f still falls.
-    blind = every(gradient == 0) & (steadiness.OUTWARD_BY**2 * seen.energy <= jnp.abs(fun))
-    blind &= -seen.outward > NEGLIGIBLE * jnp.abs(fun) + 2 * eps * magnitude**2
-    regular = ~blind & isolated & stationary & precise
-
-    # 2. If some direction is flat, is it a tail?
-    noise = CLEAR * (least_decrease(problem.eps, magnitude, fun) + seen.noise)
-    exact = jnp.abs(fun) <= (CLEAR * eps * magnitude) ** 2  # f is nothing but the rounding of x
-    least_slope = jnp.where(exact, noise, CLEAR * value_error(eps, fun))
-    near = flatness.Neighbourhood(span, sensitivity, rounding, noise, least_slope)
-    asked, budget = test.ran & ~regular, task.limits.maxhev - state.nhev - seen.looks
-
-    def measure(on: Array, _: object) -> tuple[flatness.Flatness, Array]:
+    def measure(on: Array, _: object) -> tuple[Flatness, Array]:
         at = point._replace(x=jnp.where(on, x, state.start))  # or XLA would hoist the work out
         return flatness.measure(task, at, state.start, near, budget)
 
     level, fed = loops.only_if(asked, measure, (flatness.unexamined(x), jnp.zeros_like(x, bool)))
-    # Exact zeros are a true flat minimum or an unused variable, unless they may be underflow.
-    fading = (seen.drifts & (jnp.abs(own) > NEGLIGIBLE / CLEAR * span)) & problem.saturates
-    lost = (faint & jnp.where(sensitivity > 0, fading, fed)) | (blind & (x != 0))
-    plateau = jnp.where(some(lost), lost, level.tail) & ~level.scale_free
+    plateau = _plateau(problem, x, sizes, shape, level, fed)
 
-    # 3. If not, is it a symmetry, or a valley that rounding hides? There x grows until its terms
-    # cancel. And beside real curvature that is all but flat, "flat" may only mean too soft to see.
-    grown = jnp.minimum(length(sensitivity * (x - state.start)), magnitude)
-    net = jnp.sqrt(jnp.abs(seen.energy) + jnp.abs(fun))
-    # Unless x is a null vector outright, as where Ax = 0 is solved: then nothing is left to hide.
-    null = (net**2 <= 2 * seen.noise + (eps * magnitude) ** 2) & (length(x) < FAR * task.first_size)
-    grown = jnp.where(null, 0, grown)
-    valley = (grown > CANCELLATION * net) & ~definite & (level.curved | ~test.ran)
-    hidden = (eps * grown**2 > NEGLIGIBLE * net**2) | (real & (seen.softest < flat(eps)))
+    # Question 3. A symmetry, or a valley that rounding hides? There x grows until its terms cancel,
+    # and a slope is the sooner sign. Beside real curvature that is all but flat, "flat" may only
+    # mean too soft to see.
+    grown, net = _cancellation(task, state, sizes, seen)
+    valley = (grown > CANCELLATION * net) | (level.sloped & (grown > CLEAR * net))
+    hidden = (eps * grown**2 > NEGLIGIBLE * net**2) | (shape.real & (seen.softest < flat(eps)))
     # Nor can a curved valley be told from a symmetry once rounding shows in an f that is not zero.
-    blurred = (NEGLIGIBLE * jnp.abs(fun) < noise) & (noise < jnp.abs(fun))
+    blurred = (NEGLIGIBLE * jnp.abs(fun) < near.noise) & (near.noise < jnp.abs(fun))
     hidden |= level.sloped | (level.curved & blurred)
-    imprecise = jnp.where(definite, ~precise & ~immaterial, hidden)
 
     negative = (level.descent.curvature < 0) & (task.rules.probe_steps > 0)
+    findings = Findings(
+        out_of_products=~level.solved & (level.products >= budget),
+        regular=shape.is_regular,
+        tail=some(plateau),
+        valley=valley & ~shape.definite & (level.curved | ~test.ran),
+        unconfirmed=~level.solved | (step.outcome == cg.TRUNCATED) & ~shape.stationary,
+        imprecise=jnp.where(shape.definite, ~shape.precise & ~shape.immaterial, hidden),
+        noisy=~shape.stationary & ~negative & (cache.significance < CLEAR**2),
+        descends=~shape.stationary | negative,
+        stationary=shape.stationary & ~negative,
+    )
+    evaluations = 1 + seen.looks + flatness.EVALUATIONS * count(asked)
+    test, products = _with_descent(test, level.descent, negative), seen.looks + level.products
+    return Examination(findings, test, shape.isolated, plateau, evaluations, products)
+
+
+def _with_descent(test: CurvatureTest, descent: flatness.Descent, negative: Array) -> CurvatureTest:
+    """The test, with negative curvature that has been found since if that is steeper."""
     found = test._replace(
-        direction=level.descent.direction,
-        curvature=level.descent.curvature,
+        direction=descent.direction,
+        curvature=descent.curvature,
         outcome=count(cg.NONCONVEX),
         largest_eigenvalue=0 * test.largest_eigenvalue,
     )
-    findings = Findings(
-        out_of_products=~level.solved & (level.products >= budget),
-        regular=regular,
-        tail=some(plateau),
-        valley=valley,
-        unconfirmed=~level.solved | (step.outcome == cg.TRUNCATED) & ~stationary,
-        imprecise=imprecise,
-        noisy=~stationary & ~negative & (cache.significance < CLEAR**2),
-        descends=~stationary | negative,
-        stationary=stationary & ~negative,
-    )
-    evaluations = 1 + seen.looks + flatness.EVALUATIONS * count(asked)
     steeper = (test.outcome == cg.NONCONVEX) & (test.curvature < found.curvature)
-    test = select(negative & ~steeper, found, test)
-    return Examination(findings, test, isolated, plateau, evaluations, seen.looks + level.products)
+    return select(negative & ~steeper, found, test)
 
 
 def nothing(x: Array, test: CurvatureTest) -> Examination:
