@@ -30,9 +30,8 @@ SECANT_SIZES = range(4, FEW + 1)  # below, H costs no more than the extra steps 
 
 
 def is_formed(problem: Problem, size: int) -> bool:
-    automatic = problem.preconditioner is None and not problem.sharded
     few = size <= FEW if problem.gauss_newton else problem.costly and size in SECANT_SIZES
-    return automatic and few
+    return problem.allows_matrices and few
 
 
 def takes_secant_steps(problem: Problem, size: int) -> bool:

@@ -24,7 +24,7 @@ from jaxtr.core.arrays import (
 )
 from jaxtr.core.preconditioners import diagonal
 from jaxtr.core.problem import Point, Problem
-from jaxtr.core.tolerances import FEW
+from jaxtr.core.tolerances import FEW, STEADY, jitter
 
 MOST_ROUNDS = 8  # of whitening; each gains the digits of the dtype, less two
 MOST_FACES = 4
@@ -150,11 +150,11 @@ def _on_face(way: Any, problem: Problem, curvature: Curvature, point: Point, fre
     # curvature, and shows itself by changing with the Newton step, or with the rounding of x.
     suspect = whitening.NOISE * problem.product_error * factor.condition**2 > 1
     allowed = 0.05 + 4 * problem.product_error * factor.condition
-    allowed = jnp.where(suspect, jnp.minimum(allowed, whitening.STEADY), whitening.STEADY)
+    allowed = jnp.where(suspect, jnp.minimum(allowed, STEADY), STEADY)
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        jitter = 8 * problem.eps * x * pseudo_random(x, carry[0])
-        nearby = bounds.feasible(problem, x + newton + jnp.where(free, jitter, 0))
+        noise = jitter(problem.eps, x, carry[0])
+        nearby = bounds.feasible(problem, x + newton + jnp.where(free, noise, 0))
         step_length = 0.7 + 0.1 * carry[0].astype(x.dtype)
         change = way.change(restricted(curvature(nearby), free), free, factor, step_length)
         return carry[0] + 1, change <= allowed

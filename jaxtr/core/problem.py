@@ -100,6 +100,11 @@ class Problem:
         assert self.constraints is not None
         return self.constraints.sides
 
+    @property
+    def allows_matrices(self) -> bool:
+        """Neither the user's preconditioner nor a sharded x rules out a matrix of our own."""
+        return self.preconditioner is None and not self.sharded
+
     def takes_together(self, products: int) -> bool:
         # Even one vmapped product needs a batching rule, which a callback may lack.
         return self.product_width >= max(products, 2)

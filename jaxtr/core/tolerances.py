@@ -7,6 +7,8 @@ variables, so rounding x adds about eps * magnitude to g, and the square of that
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr.core.arrays import pseudo_random
+
 FEW = 40  # variables; up to here, one wide product beats many narrow ones, and H is formed
 UNLIMITED = 2**30  # products; twice this would overflow a count
 
@@ -47,6 +49,11 @@ def gradient_error(eps: float, magnitude: Array, fun: Array) -> Array:
 def least_decrease(eps: float, magnitude: Array, fun: Array) -> Array:
     """What a step must promise, to be more than the rounding of f and of x."""
     return value_error(eps, fun) + (min(4 * eps, 0.01) * magnitude) ** 2
+
+
+def jitter(eps: float, x: Array, seed: Array) -> Array:
+    """A change of x by up to eight units in the last place: little more than its rounding."""
+    return 8 * eps * x * pseudo_random(x, seed)
 
 
 def negative(eps: float, largest_eigenvalue: Array) -> Array:

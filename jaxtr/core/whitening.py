@@ -26,10 +26,10 @@ from jaxtr.core.arrays import (
     place_of_greatest,
     total,
 )
+from jaxtr.core.tolerances import STEADY
 
 NOISE = 16  # units of rounding that a product may be off by
 NULL = 2  # units of rounding: columns of J that differ by less are the same column
-STEADY = 0.3  # the most that real curvature changes by, as a solve ends
 MOST_COUPLING = 4  # about the largest off-diagonal entry of the first scaled H
 
 

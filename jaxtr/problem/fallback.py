@@ -24,9 +24,8 @@ def entries(vector: Array, entry: Callable[[Array], Array]) -> Array:
         # One entry that differences cannot give either makes the others useless.
         return jnp.where(here, value, vector), left & ~here & ~jnp.isnan(value)
 
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), difference, (vector, jnp.isnan(vector)))[
-        0
-    ]
+    start = vector, jnp.isnan(vector)
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), difference, start)[0]
 
 
 def operator(exact: Operator, differenced: Operator) -> Operator:

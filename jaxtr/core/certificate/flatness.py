@@ -16,10 +16,9 @@ from jax import Array, lax
 
 from jaxtr.core import bounds, cg, curvature_test
 from jaxtr.core.arrays import count, divide, dot, eps_of, finite_or, largest, select, some
-from jaxtr.core.certificate.steadiness import jittered
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.subproblem import Task
-from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat
+from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat, jitter
 
 # The vectors that are tried: two whole, and then the flat parts of three. The last two are for a
 # start that was on a tail already.
@@ -114,7 +113,7 @@ def _along(
     """Whether f changes on either side; whether on just one; and whether it falls."""
 
     def look(k: Array) -> tuple[Array, Array]:
-        x = jnp.where(k == BEHIND, behind, jittered(problem, point.x, k))
+        x = jnp.where(k == BEHIND, behind, point.x + jitter(problem.eps, point.x, k))
         there = problem.evaluate(bounds.feasible(problem, jnp.where(k == AHEAD, point.x + v, x)))
         rise = finite_or(there.point.fun - point.fun, jnp.inf)
         return rise, dot(finite_or(there.point.gradient, 0), v)

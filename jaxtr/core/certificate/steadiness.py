@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtr.core import bounds
 from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, some
 from jaxtr.core.problem import Point, Problem
-from jaxtr.core.tolerances import STEADY, flat
+from jaxtr.core.tolerances import STEADY, flat, jitter
 
 # The looks, in order. Each evaluates f at one point, and takes one product there. The first
 # is taken only where g is exactly zero.
@@ -21,7 +21,6 @@ OUTWARD, ALONG_X, EACH_HERE, EACH_THERE, SOFTEST_HERE, SOFTEST_THERE = range(6)
 LEAST_LOOKS = 6
 MOST_LOOKS = 9  # the rest move x by its rounding; noise could pass any one of them by chance
 OUTWARD_BY = 0.02  # of x; with logits of 15, that takes a quarter off what is left of f
-JITTER = 8  # units in the last place
 
 
 class Steadiness(NamedTuple):
@@ -33,11 +32,6 @@ class Steadiness(NamedTuple):
     softest: Array  # the curvature along that direction, with H scaled to a unit diagonal
     steady: Array  # that was found again each time
     noise: Array  # the most that rounding x changed f by
-
-
-def jittered(problem: Problem, x: Array, seed: Array) -> Array:
-    """A point that differs from x by little more than its rounding."""
-    return x + JITTER * problem.eps * x * pseudo_random(x, seed)
 
 
 def measure(
@@ -62,7 +56,7 @@ def measure(
         rest = finite_or(divide(-slope, jnp.abs(dot(softest, last.image))) * softest, 0)
         y = jnp.where(k == EACH_THERE, x + step, jnp.where(k == SOFTEST_THERE, x + step + rest, x))
         y = jnp.where((k == OUTWARD) & felt, (1 + OUTWARD_BY) * x, y)
-        y = jnp.where((k >= LEAST_LOOKS) & felt, jittered(problem, x, k), y)
+        y = jnp.where((k >= LEAST_LOOKS) & felt, x + jitter(problem.eps, x, k), y)
         there = problem.evaluate(bounds.feasible(problem, y))
         v = jnp.where(
             k == ALONG_X, jnp.where(felt, x, 0), jnp.where(k < SOFTEST_HERE, each, softest)

@@ -15,22 +15,17 @@ from jaxtr.core.problem import Evaluation, Point, Problem
 from jaxtr.core.state import Cache
 from jaxtr.core.tolerances import FEW, gradient_error
 
-GAUSS_NEWTON_PATIENCE = (
-    4  # iterations without progress; where J is singular, it may promise a gain for ever
-)
-
-
-def _is_automatic(problem: Problem) -> bool:
-    return problem.preconditioner is None and not problem.sharded
+# Iterations without progress. Where J is singular, the model may promise a gain for ever.
+GAUSS_NEWTON_PATIENCE = 4
 
 
 def is_dense(problem: Problem, size: int) -> bool:
-    return _is_automatic(problem) and size <= FEW
+    return problem.allows_matrices and size <= FEW
 
 
 def _table(problem: Problem, size: int) -> list[tuple[Preconditioner, bool]]:
     """Each, in the order in which they apply, and whether it does."""
-    automatic = _is_automatic(problem)
+    automatic = problem.allows_matrices
     return [
         (dense.PRECONDITIONER, is_dense(problem, size)),
         (diagonal.PRECONDITIONER, not is_dense(problem, size)),
