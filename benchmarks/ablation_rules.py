@@ -127,6 +127,7 @@ STEPS = {
     "trying on at the rounding floor": [
         value(m, "REACH", np.nan) for m in (preconditioned, certificate)
     ],
+    "noise at the end of a tail": [output(progress, "may_be_noise", _no)],
     "holding what rounded away": [argument(preconditioners, "_free", 0, _not_retrying)],
 }
 STAGES = {

@@ -102,7 +102,7 @@ def judged(problem: Problem, x, success, message: str) -> dict:
 
 def main() -> None:
     parser = harness.parser(__doc__, [*SOLVERS, *CONSTRAINED])
-    parser.add_argument("--seeds", type=int, default=3, help="of each generated problem")
+    parser.add_argument("--seeds", type=int, default=3, help="of each problem but the largest")
     options = parser.parse_args()
     harness.configure()
     groups = {
@@ -115,7 +115,7 @@ def main() -> None:
     @functools.lru_cache(maxsize=1)
     def load(group):
         jax.clear_caches()
-        seeds = range(options.seeds)
+        seeds = range(options.seeds if groups[group][1] < max(SIZES) else 1)
         return [p for seed in seeds for p in verdict_problems.generate(*groups[group], seed)]
 
     def measure(group, solver):

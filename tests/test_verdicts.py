@@ -181,6 +181,19 @@ def test_separable_data_whose_gradient_rounds_to_zero(float32):
     assert any(result.fun > 0 and not result.jac.any() for result in results)
 
 
+@pytest.mark.thorough
+def test_the_noise_at_the_end_of_a_tail_is_not_crawled_through():
+    def fun(w, a, y):
+        return verdict_problems.logistic(jnp, w, a, y)
+
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        a = rng.normal(size=(368, 42))
+        result = jaxtr.minimize(fun, np.zeros(42), (a, 1.0 * (a @ rng.normal(size=42) > 0)))
+        assert (result.status, result.reason) == (Status.STALLED, Reason.PLATEAU)
+        assert result.nit < 200
+
+
 def test_noise_does_not_carry_x_along_a_redundant_class(dtype):
     def fun(w, a, y):
         return verdict_problems.softmax(jnp, w, a, y)

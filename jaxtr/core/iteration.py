@@ -108,6 +108,8 @@ def move_or_backtrack(task: Task, state: Iterate, here: Evaluation) -> tuple[Ite
         unfollowed = jnp.where(limits.gtol < 0, stride, 0)
     change = progress.relative_change(tried.x, point.x, state.start)
     rounding = state.standpoint.rounding(problem.eps, tried.fun)
+    if rules.preconditioners:
+        rounding = jnp.maximum(rounding, progress.noise(problem.eps, state.standpoint, trial))
     seen = progress.Observation(tried.fun, tried_norm, change, unfollowed, rounding)
     after = _with_point(state, tried, tried_norm, move.moves, finite)._replace(
         search=move.search,

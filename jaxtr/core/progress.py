@@ -7,8 +7,10 @@ from jax import Array
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import count, eps_of, largest
-from jaxtr.core.line_search import Move
-from jaxtr.core.state import Progress, Search
+from jaxtr.core.line_search import Move, Trial
+from jaxtr.core.radius import GOOD
+from jaxtr.core.state import Progress, Search, Standpoint
+from jaxtr.core.tolerances import value_error
 
 FLATTER = 0.9  # of the gradient's norm: progress that f may be too coarse to show
 PLUNGE = 0.01  # likewise; a Newton step down a tail leaves a third of it, or more
@@ -22,6 +24,22 @@ def extent(x: Array, start: Array) -> Array:
 
 def relative_change(new: Array, x: Array, start: Array) -> Array:
     return largest((new - x) / jnp.maximum(extent(x, start), jnp.finfo(x.dtype).tiny))
+
+
+def may_be_noise(eps: float, here: Standpoint) -> Array:
+    """g is lost in the rounding of its first value, whose terms may be as large as ever."""
+    return here.gradient_norm <= value_error(eps, here.progress.first_norm)
+
+
+def noise(eps: float, here: Standpoint, trial: Trial) -> Array:
+    """A fall in f that is no progress, though it is far above the rounding of f itself.
+
+    On separable data f and g cancel to noise, through which a solve would crawl for ever. There, a
+    fall that is short of what the slopes say counts only if it is half of f (the ablation's "noise
+    at the end of a tail").
+    """
+    belied = trial.decrease < -GOOD * (trial.slope + trial.last_slope) / 2
+    return jnp.where(may_be_noise(eps, here) & belied, jnp.abs(here.fun) / 2, 0)
 
 
 class Observation(NamedTuple):
