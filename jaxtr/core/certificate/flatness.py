@@ -138,13 +138,20 @@ def measure(
     """Also returns the variables that saturating functions are known to depend on."""
     problem, x, span = task.problem, point.x, near.span
     far, growth = _run_off(x, start)
+    nowhere = jnp.zeros_like(x, bool)
+    fed_by, may_feed, _ = problem.saturation(point, x) if problem.saturation else (nowhere,) * 3
+
+    def tail_of(found: Flatness) -> Array:
+        """Beside a kink, as of max(0, x)², f can be truly level on one side. Smooth ones cannot."""
+        return found.tail & (some(found.tail & may_feed) | (not problem.piecewise))
 
     def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
         before, whole = carry[0], count(k) <= RUN_OFF
         noise = span * divide(task.noise, largest(task.noise))
         v = lax.select_n(count(k), x, jnp.where(far, x, 0), x - start, x, noise)
         v = jnp.where((span > 0) & (some(far) | ~whole), v, 0)
-        left, passes = budget - before.products, jnp.where(whole, 0, count(PASSES))
+        decided = some(tail_of(before)) & ~before.scale_free
+        left, passes = budget - before.products, jnp.where(whole | decided, 0, count(PASSES))
         v, energy, found = _flat_part(problem, x, near, left, v, passes)
         behind = jnp.where(whole, x - v + divide(v, growth), x - SHORT_OF_ZERO * v)
         curved, lopsided, falls = _along(problem, point, v, behind, near, abs(energy))
@@ -160,12 +167,9 @@ def measure(
         ), v
 
     found, v = lax.fori_loop(RESCALED, NOISE + 1, examine, (unexamined(x), x))
-    if problem.saturation is None:
-        return found._replace(tail=found.tail & (not problem.piecewise)), jnp.zeros_like(x, bool)
-    fed_by, may_feed, spent = problem.saturation(point, v)
-    # Beside a kink, as of max(0, x)², f can be truly level on one side. Smooth functions cannot.
-    tail = found.tail & (some(found.tail & may_feed) | (not problem.piecewise))
-    # Where a tail is mixed with a curved symmetry, f rises on both sides, but its terms show it.
-    spent &= largest(divide(v, span)) > NEGLIGIBLE
-    tail = jnp.where(some(tail), tail, spent & _movers(jnp.where(fed_by, v, 0), span))
+    tail = tail_of(found)
+    if problem.saturation is not None:
+        # With a curved symmetry mixed into a tail, f rises on both sides, but its terms show it.
+        spent = problem.saturation(point, v).spent & (largest(divide(v, span)) > NEGLIGIBLE)
+        tail = jnp.where(some(tail), tail, spent & _movers(jnp.where(fed_by, v, 0), span))
     return found._replace(tail=tail), fed_by

@@ -14,7 +14,7 @@ from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
 from jaxtr.core.rules import acceptance
 from jaxtr.core.rules.interface import Assessment, Plan, Rules
-from jaxtr.core.rules.plain import LAST_PATIENCE, LOOSEST_TOLERANCE, NEWTON_LIMIT, PATIENCE
+from jaxtr.core.rules.plain import LAST_PATIENCE, LOOSEST_TOLERANCE, NEWTON_LIMIT
 from jaxtr.core.state import Cache, Standpoint
 from jaxtr.core.tolerances import CLEAR, REACH, UNLIMITED, flat, gradient_error, least_decrease
 
@@ -123,8 +123,9 @@ def assess(eps: float, limits: Limits, here: Standpoint) -> Assessment:
     short |= (here.gradient_norm == 0) & ~met
     negligible = -step.model <= least_decrease(eps, _cache(here).magnitude, here.fun)
     settled = step.conclusive & negligible & (short | (seen.stall_count > STUCK)) & ~met & ~retrying
-    # On noise, each full Newton step takes all the products that CG may have.
-    patience = jnp.where(progress.may_be_noise(eps, here), STUCK + PATIENCE, LAST_PATIENCE)
+    # On noise, each further try at the full Newton step would take all the products that it may.
+    futile = progress.may_be_noise(eps, here) & (step.cg_steps > 4 * here.x.size)
+    patience = jnp.where(futile, STUCK + 1, LAST_PATIENCE)
     patience += jnp.where(_is_near_gtol(limits, here), RETRIES, 0)
     confirming = (short | (seen.stall_count >= STUCK)) & ~retrying
     return Assessment(met, settled, seen.stall_count >= patience, confirming, retrying)
