@@ -78,6 +78,22 @@ def test_any_feasible_point_minimises_a_zero_objective():
         assert result.violation < 1e-9
 
 
+def test_a_solve_goes_on_from_a_feasible_point_that_it_finds_late():
+    """Lootsma's problem, whose start leads to a point where the violation is stationary."""
+
+    def cones(x):
+        return jnp.stack([x[2] ** 2 - x[0] ** 2 - x[1] ** 2, x @ x - 4])
+
+    result = jaxtr.minimize(
+        lambda x: x[0] ** 3 - 6 * x[0] ** 2 + 11 * x[0] + x[2],
+        [1, 1, -3],
+        bounds=jaxtr.Bounds(0, 5),
+        constraints=jaxtr.Constraint(cones, lower=0),
+    )
+    assert result.success
+    assert_allclose(result.x, [0, 2**0.5, 2**0.5], atol=1e-8)
+
+
 def test_an_infeasible_problem_returns_its_least_violation():
     """The start misses the risk limit by 0.020, and the best portfolio by 0.012."""
     rng, n = np.random.default_rng(0), 300

@@ -114,6 +114,7 @@ class Decision(NamedTuple):
     returns: Array  # to the best point, with a heavier one
     astray: Array  # because the violation has a local minimum here
     restores: Array  # f is set aside, and the violation minimised
+    resumes: Array  # that has found a feasible point after all, and the solve begins again there
 
 
 def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Array) -> Decision:
@@ -143,9 +144,9 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
 
     restores = hopeless & ~astray & ~returns
     gives_up = ~returns & ~restores & (spent | astray | fruitless)
-    gives_up = outer.restoring | (
-        ~eases & (gives_up | (done & hidden) | (outer.stall_count >= MOST_STALLS))
-    )
+    gives_up = ~eases & (gives_up | (done & hidden) | (outer.stall_count >= MOST_STALLS))
+    resumes = outer.restoring & ~beyond_rounding & (outer.returns < PATIENCE)
+    gives_up = jnp.where(outer.restoring, ~resumes, gives_up)
 
     # Where the outer iterations have nothing to add, the verdict on the last of them stands.
     solved = ~outer.restoring & (exact | (~eases & ((done & ~hidden) | (last.lost & spent))))
@@ -161,7 +162,7 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
         stationary=inner == Status.CONVERGED.value,
     )
     status, reason = table.verdict(findings, limits.gtol >= 0, (inner, state.reason))
-    return Decision(status, reason, eases, returns, astray, restores)
+    return Decision(status, reason, eases, returns, astray, restores, resumes)
 
 
 def _penalty(state: Iterate, found: Units, last: Review) -> tuple[Array, Array, Array]:
@@ -227,7 +228,10 @@ def _following(
         stall_count=onward.stall_count,
     )
     alone = back._replace(weights=jnp.ones_like(sizes), restoring=jnp.asarray(True))
-    return select(decision.restores, alone, select(decision.returns, back, onward))
+    zero, one = jnp.zeros_like(penalty), jnp.ones_like(penalty)
+    anew = back._replace(weights=0 * sizes, penalty=zero, raised=one, returns=outer.returns + 1)
+    following = select(decision.restores, alone, select(decision.returns, back, onward))
+    return select(decision.resumes, anew._replace(restoring=jnp.asarray(False)), following)
 
 
 def _revised(task: Task, state: Iterate) -> Iterate:
@@ -256,7 +260,7 @@ def _revised(task: Task, state: Iterate) -> Iterate:
         lagrangian=_following(problem.sides, state, found, last, decision),
     )
     if state.cache is not None:  # without f and its weights, H is another matrix altogether
-        scale = jnp.where(decision.restores, 0, state.cache.scale)
+        scale = jnp.where(decision.restores | decision.resumes, 0, state.cache.scale)
         fresh = fresh._replace(cache=state.cache._replace(scale=scale))
     # An earlier point can be lower than a feasible last one only by its slight violation.
     stands = (last.complete & last.satisfied) | (decision.status == Status.INFEASIBLE.value)
