@@ -18,7 +18,7 @@ from benchmarks import false_success, harness, verdict_problems
 from benchmarks.verdict_problems import FAMILIES, SIZES, Problem
 
 OUTCOMES = ("right", "honest failure", "false failure", "false success")
-DENSE_LIMIT = 200  # variables, for SciPy's solvers with constraints; above, they take minutes
+SCIPY_LIMIT = 200  # variables, for all of SciPy's solvers but L-BFGS-B; above, they take too long
 
 
 @functools.cache
@@ -82,9 +82,9 @@ CONSTRAINED = {name: functools.partial(_scipy, name) for name in ("SLSQP", "trus
 
 
 def _takes(solver: str, family: str, n: int) -> bool:
-    if solver in CONSTRAINED:
-        return family == "constraints" and n <= DENSE_LIMIT
-    return solver == "jaxtr" or family != "constraints"
+    if n > SCIPY_LIMIT and solver in ("trust-ncg", *CONSTRAINED):
+        return False
+    return solver == "jaxtr" or (family == "constraints") == (solver in CONSTRAINED)
 
 
 def outcome(problem: Problem, x, success) -> str:

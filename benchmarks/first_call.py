@@ -53,6 +53,13 @@ def measure(name: str, solver: str) -> dict:
     return judge.judged(case, x, 0, judge.GTOL) | {"seconds": seconds}
 
 
+def constrained() -> float:
+    """Rosenbrock's function in the unit disc."""
+    harness.configure()
+    disc, x0 = jaxtr.Constraint(lambda x: x @ x, upper=1), jnp.array([-1.2, 1.0])
+    return harness.timed(lambda: jaxtr.minimize(rosenbrock, x0, constraints=disc).x)[1]
+
+
 def warm(repeats: int = 1000) -> None:
     harness.configure()
     x0 = jnp.array([-1.2, 1.0])
@@ -89,6 +96,7 @@ def main() -> None:
         ratios = (harness.speedup(losses, own)[0] for own in results.values())
         table.append(["the losses, over optax.lbfgs", *ratios])
     harness.table(["seconds", *results], table)
+    print(f"\nWith a constraint, `minimize` takes {harness.in_fresh_process(constrained):.3g} s.")
 
 
 if __name__ == "__main__":
