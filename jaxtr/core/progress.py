@@ -10,7 +10,7 @@ from jaxtr.core.arrays import count, eps_of, largest
 from jaxtr.core.line_search import Move, Trial
 from jaxtr.core.radius import GOOD
 from jaxtr.core.state import Progress, Search, Standpoint
-from jaxtr.core.tolerances import value_error
+from jaxtr.core.tolerances import working
 
 FLATTER = 0.9  # of the gradient's norm: progress that f may be too coarse to show
 PLUNGE = 0.01  # likewise; a Newton step down a tail leaves a third of it, or more
@@ -27,8 +27,8 @@ def relative_change(new: Array, x: Array, start: Array) -> Array:
 
 
 def may_be_noise(eps: float, here: Standpoint) -> Array:
-    """g is lost in the rounding of its first value, whose terms may be as large as ever."""
-    return here.gradient_norm <= value_error(eps, here.progress.first_norm)
+    """g has lost three quarters of the digits of its first value, whose terms may be as large."""
+    return here.gradient_norm <= working(eps) ** 0.75 * here.progress.first_norm
 
 
 def noise(eps: float, here: Standpoint, trial: Trial) -> Array:
