@@ -2,8 +2,9 @@
 
 It counts right answers, false successes and work, and reads no clock. The sets of problems are:
 
-  tolerance  Every twelfth of CUTEst, five real losses, and eight problems that need the rarer
-             rules. Each is solved to ||g|| <= 1e-6, from its start and from one moved by 5%.
+  tolerance  Every twelfth of CUTEst, five real losses, and nine problems that need the rarer
+             rules. Each is solved to ||g|| <= 1e-6, from its start and from one moved by 5%, or
+             from five such if it is small.
   NIST       As plain functions and as sums of squares, from both starts and five moves of each.
   fits       Those of `false_success`, as plain functions in float32.
   shapes     Small functions on which a solve must end with a known status and reason.
@@ -35,11 +36,12 @@ from benchmarks import (
 from benchmarks.ablation_rules import RULES
 from benchmarks.losses import LOSSES
 from jaxtr import Reason, Status
+from jaxtr.core.tolerances import FEW
 
 MOST_PRODUCTS, MOST_ITERATIONS = 10_000, 2000
 LARGE = 1000  # variables; beyond, a solve gets a fifth of those
 TOO_SLOW = {"SCURLY30", "DMN15102LS"}  # the default does not solve them, and they take minutes
-PICKED = ["CURLY10", "DIXON3DQ", "HAHN1LS", "MGH10SLS", "RAT43LS"]
+PICKED = ["CURLY10", "DIXON3DQ", "HAHN1LS", "MGH10SLS", "NELSONLS", "RAT43LS"]
 REAL = ["logistic, standardised", "logistic, raw units", "softmax", "Lennard-Jones", "Rosenbrock"]
 
 
@@ -79,7 +81,7 @@ def _to_tolerance(name: str) -> Iterator[Run]:
     def verdict(x, *_):
         return "right" if np.linalg.norm(gradient(x, *case.args)) <= judge.GTOL else "unsolved"
 
-    for x0 in (case.x0, *harness.moved(case.x0, 1)):
+    for x0 in (case.x0, *harness.moved(case.x0, 5 if case.x0.size <= FEW else 1)):
         yield Run(case.fun, x0, case.args, verdict, judge.GTOL)
 
 
