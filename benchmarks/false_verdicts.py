@@ -58,7 +58,10 @@ def _scipy(method: str, problem: Problem):
     x0, *data = (np.array(a, float) for a in (problem.start, *problem.data))
 
     def on_host(function):
-        return [lambda *at, f=f: np.array(f(*at, *data)) for f in _derivatives(function)]
+        return [
+            lambda *at, f=f: np.array(f(*map(np.float64, at), *data))
+            for f in _derivatives(function)
+        ]
 
     fun, jac, hessp, _ = on_host(problem.fun)
     keywords = {"hessp": hessp} if method.startswith("trust") else {}
