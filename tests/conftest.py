@@ -72,6 +72,7 @@ EXHAUSTIVE = (
     "test_a_plateau_matters_only_in_a_constraint",
     "test_a_step_lost_in_rounding_does_not_raise",
     "test_a_success_is_right_in_any_linear_variables",
+    "test_a_tail_beside_a_thousand",
     "test_both_directions_for_every_kind_of_objective",
     "test_controls_that_start_at_zero",
     "test_counts_have_their_exact_likelihood",

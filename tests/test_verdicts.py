@@ -50,6 +50,13 @@ def test_a_category_with_one_label_has_no_minimiser(n, dtype):
     assert not fit(few, gtol=1e-2).isolated
 
 
+def test_a_tail_beside_a_thousand_small_coefficients(float32):
+    rng = np.random.default_rng(0)
+    a, y = rng.normal(size=(4200, 1000)), 1.0 * rng.integers(2, size=4200)
+    a[:, 0], a[:, 1], y[:6] = 1, np.arange(4200) >= 6, 0  # the baseline category has one label
+    assert_tail(jaxtr.minimize(logistic, np.zeros(1000), (a, y)), 0, 1)
+
+
 def test_a_tail_that_ends_at_a_bound_has_a_minimiser():
     a = np.random.default_rng(0).normal(size=(400, 41))
     a[:, 0], a[:, 1] = 1, np.arange(400) < 5

@@ -20,9 +20,10 @@ from jaxtr.core.problem import Point, Problem
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat, jitter
 
-# The vectors that are tried: two whole, and then the flat parts of three. The last two are for a
-# start that was on a tail already.
-RESCALED, RUN_OFF, TRAVELLED, POSITION, NOISE = range(5)
+# The vectors that are tried: two whole, and then the flat parts of four. In float32 a thousand
+# small variables, each all but flat, add up to hide a tail, so the dominant ones go first alone.
+# The last two are for a start that was on a tail already.
+RESCALED, RUN_OFF, DOMINANT, TRAVELLED, POSITION, NOISE = range(6)
 PASSES = 2  # of the filter; one leaves enough of the stiff directions to hide a tail in float32
 AHEAD, BEHIND, LOOKS = 0, 1, 6  # along each; the rest move x by its rounding, and see the slope
 SHORT_OF_ZERO = 0.9  # v may be x itself, and a function of x / |x| has no value at zero
@@ -148,7 +149,9 @@ def measure(
     def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
         before, whole = carry[0], count(k) <= RUN_OFF
         noise = span * divide(task.noise, largest(task.noise))
-        v = lax.select_n(count(k), x, jnp.where(far, x, 0), x - start, x, noise)
+        terms = near.sensitivity * jnp.abs(x)
+        dominant = jnp.where(terms > largest(terms) / CLEAR, x, 0)
+        v = lax.select_n(count(k), x, jnp.where(far, x, 0), dominant, x - start, x, noise)
         v = jnp.where((span > 0) & (some(far) | ~whole), v, 0)
         decided = some(tail_of(before)) & ~before.scale_free
         left, passes = budget - before.products, jnp.where(whole | decided, 0, count(PASSES))
