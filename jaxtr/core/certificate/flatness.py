@@ -151,7 +151,8 @@ def measure(
         noise = span * divide(task.noise, largest(task.noise))
         terms = near.sensitivity * jnp.abs(x)
         dominant = jnp.where(terms > largest(terms) / CLEAR, x, 0)
-        v = lax.select_n(count(k), x, jnp.where(far, x, 0), dominant, x - start, x, noise)
+        position = jnp.where(some(start != 0), x, 0)  # from zero, it is the way travelled
+        v = lax.select_n(count(k), x, jnp.where(far, x, 0), dominant, x - start, position, noise)
         v = jnp.where((span > 0) & (some(far) | ~whole), v, 0)
         decided = some(tail_of(before)) & ~before.scale_free
         left, passes = budget - before.products, jnp.where(whole | decided, 0, count(PASSES))
