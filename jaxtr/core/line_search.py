@@ -23,6 +23,11 @@ class Trial(NamedTuple):
     slope: Array
     last_slope: Array
 
+    @property
+    def by_slopes(self) -> Array:
+        """The decrease by the trapezoid rule, as in Hager and Zhang's approximate Wolfe test."""
+        return -(self.slope + self.last_slope) / 2
+
 
 class Judgement(NamedTuple):
     """What an acceptance rule makes of a trial."""

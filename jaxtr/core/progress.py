@@ -38,7 +38,7 @@ def noise(eps: float, here: Standpoint, trial: Trial) -> Array:
     fall that is short of what the slopes say counts only if it is half of f (the ablation's "noise
     at the end of a tail").
     """
-    belied = trial.decrease < -GOOD * (trial.slope + trial.last_slope) / 2
+    belied = trial.decrease < GOOD * trial.by_slopes
     return jnp.where(may_be_noise(eps, here) & belied, jnp.abs(here.fun) / 2, 0)
 
 

@@ -25,14 +25,9 @@ def is_blurred(eps: float, trial: Trial) -> Array:
     return jnp.abs(trial.decrease) <= min(1e3 * eps, 0.01) * jnp.abs(trial.fun)
 
 
-def by_slopes(trial: Trial) -> Array:
-    """The decrease by the trapezoid rule, as in Hager and Zhang's approximate Wolfe condition."""
-    return -(trial.slope + trial.last_slope) / 2
-
-
 def decrease(eps: float, trial: Trial) -> Array:
     """Differences of f are noise long before g is small. The slopes are not."""
-    return jnp.where(is_blurred(eps, trial), by_slopes(trial), trial.decrease)
+    return jnp.where(is_blurred(eps, trial), trial.by_slopes, trial.decrease)
 
 
 def _falls_further(trial: Trial, search: Search) -> Array:

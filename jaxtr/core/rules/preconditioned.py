@@ -106,7 +106,7 @@ def _is_noisy(eps: float, here: Standpoint, trial: Trial) -> Array:
 
 
 def accept(policy: acceptance.Policy, limits: Limits, here: Standpoint, trial: Trial) -> Judgement:
-    noisy, estimate = _is_noisy(policy.eps, here, trial), acceptance.by_slopes(trial)
+    noisy, estimate = _is_noisy(policy.eps, here, trial), trial.by_slopes
     # So that a wrong gradient is not believed over f in that range, the model must agree with it.
     agrees = jnp.abs(estimate - trial.predicted) <= trial.predicted / 2
     decrease = jnp.where(noisy & agrees, estimate, acceptance.decrease(policy.eps, trial))
