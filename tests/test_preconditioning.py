@@ -80,6 +80,20 @@ def test_a_dense_hessian_is_factorised_once_cg_has_proved_costly(dtype):
     assert result.nhev < 15 * n  # plain CG needs more for one Newton step in float64
 
 
+@pytest.mark.thorough
+def test_the_scale_follows_variables_that_grow_apart():
+    sizes = np.logspace(0, 6, 600)
+
+    def fun(x):
+        z = jnp.log(x / sizes)
+        return jnp.sum(z**2 + (z - jnp.roll(z, 200)) ** 2)
+
+    result = jaxtr.minimize(fun, np.ones(600))
+    assert result.success
+    assert_allclose(result.x, sizes, rtol=1e-9)
+    assert result.nhev < 20_000  # with the first scale kept, twenty times as many
+
+
 @pytest.mark.parametrize("kind", ["band", "pairs"])
 @pytest.mark.thorough
 def test_an_inactive_bound_costs_no_products(kind):
