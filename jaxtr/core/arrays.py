@@ -66,7 +66,7 @@ def length(a: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    if a.ndim == b.ndim == 2 and max(a.shape + b.shape) <= SMALL_MATRIX:
+    if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= SMALL_MATRIX**3:
         # Without barriers, XLA would compute each entry of a and b afresh for each use.
         a, b = lax.optimization_barrier((a, b))
         return lax.optimization_barrier(total(a[:, :, None] * b[None], axis=1))

@@ -46,10 +46,14 @@ def _times(matrix: Array, v: Array) -> Array:
     return total(matrix * v.ravel()[:, None], axis=0).reshape(v.shape)
 
 
+def _coordinates(x: Array, wanted: Array) -> Array:
+    eye = jnp.eye(x.size, dtype=bool) & wanted  # or XLA would hoist the products out of `only_if`
+    return eye.astype(x.dtype)
+
+
 def _rows(problem: Problem, product: Operator, x: Array, wanted: Array) -> Array:
     """The product with each coordinate's unit vector."""
-    eye = jnp.eye(x.size, dtype=bool) & wanted  # or XLA would hoist the products out of `only_if`
-    return whitening.products(product, eye.astype(x.dtype), x, problem.takes_together(x.size))
+    return whitening.products(product, _coordinates(x, wanted), x, problem.takes_together(x.size))
 
 
 def _hessian(problem: Problem, product: Operator, x: Array, wanted: Array) -> Array:
@@ -71,18 +75,20 @@ def _gauss_newton(problem: Problem, here: Evaluation, request: Request) -> Model
     assert product is not None
 
     def normal_matrix(on: Array, _: Array) -> Array:
+        if here.normal_matrix is not None:
+            return here.normal_matrix(_coordinates(x, on))
         if not problem.takes_together(x.size):  # J itself would not fit, or cannot be batched
             return _hessian(problem, product, x, on)
         rows = _rows(problem, jacobian, x, on)
         return matmul(rows, rows.T)
 
-    matrix = jnp.zeros((x.size, x.size), x.dtype)
-    matrix = loops.only_if(request.wanted & ~request.testing, normal_matrix, matrix)
+    normal = jnp.zeros((x.size, x.size), x.dtype)
+    normal = loops.only_if(request.wanted & ~request.testing, normal_matrix, normal)
     # J'J is definite on a saddle or a maximum too.
     matrix = loops.only_if(
-        request.testing, lambda on, _: _hessian(problem, here.hessian, x, on), matrix
+        request.testing, lambda on, _: _hessian(problem, here.hessian, x, on), normal
     )
-    return _equilibrated(matrix, here.point.gradient)
+    return _equilibrated(matrix, here.point.gradient)._replace(normal_matrix=normal)
 
 
 def updated(secant: Secant, old: Point, new: Point, moves: Array) -> Secant:

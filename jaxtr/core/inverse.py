@@ -164,11 +164,14 @@ def _on_face(way: Any, problem: Problem, curvature: Curvature, point: Point, fre
     return Local(free, jnp.zeros_like(free), factor, newton, regular)
 
 
-def examine(way: Any, problem: Problem, curvature: Curvature, point: Point) -> Local:
+def examine(
+    way: Any, problem: Problem, curvature: Curvature, point: Point, held: Array | bool = False
+) -> Local:
     """A bound is active if it holds its variable, or would once the Newton step was taken."""
     x, gradient, sides = point.x, point.gradient, problem.box
+    movable = jnp.ones_like(x, dtype=bool) ^ held
     if sides is None:
-        return _on_face(way, problem, curvature, point, jnp.ones_like(x, dtype=bool))
+        return _on_face(way, problem, curvature, point, movable)
 
     def pin(carry: tuple[Local, Array, Array, Array]) -> tuple[Local, Array, Array, Array]:
         _, free, below, faces = carry
@@ -182,7 +185,7 @@ def examine(way: Any, problem: Problem, curvature: Curvature, point: Point) -> L
     def going(carry: tuple[Local, Array, Array, Array]) -> Array:
         return (carry[3] == 0) | (jnp.any(carry[0].free != carry[1]) & (carry[3] < MOST_FACES))
 
-    free = ~bounds.active(sides, point)
+    free = movable & ~bounds.active(sides, point)
     start = free, ~free & (x <= sides.lower) & (gradient >= 0), count(0)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(pin, (None, *start))[0])
     return lax.while_loop(going, pin, (blank, *start))[0]

@@ -142,6 +142,8 @@ def _with_step(
         region=state.region._replace(radius=found.plan.truncation.radius),
         progress=seen._replace(largest_eigenvalue=found.solution.largest_eigenvalue),
     )
+    if state.normal_matrix is not None and found.normal_matrix is not None:
+        planned = planned._replace(normal_matrix=found.normal_matrix)
     state = select(stepping, planned, state)._replace(
         secant=found.kept if isinstance(found.kept, Secant) else None,
         cache=found.kept if isinstance(found.kept, Cache) else None,

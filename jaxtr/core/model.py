@@ -45,6 +45,7 @@ class Model(NamedTuple):
     basis: Array | None = None  # the columns of T, as rows
     scaling: Scaling | None = None
     observer: cg.Observer | None = None
+    normal_matrix: Array | None = None  # J'J, if the model was formed from it
 
     def _masked(self, v: Array) -> Array:
         return v if self.free is None else jnp.where(self.free, v, 0)

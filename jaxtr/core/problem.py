@@ -50,6 +50,7 @@ class Evaluation(NamedTuple):
     gauss_newton: Operator | None = None  # v -> J'Jv, for a sum of squares
     differenced: Array | bool = False  # autodiff failed here, and differences stood in
     jacobian: Operator | None = None  # v -> Jv, likewise
+    normal_matrix: Operator | None = None  # T -> TJ'JT', if there is a quicker way than through J
 
 
 class Saturation(NamedTuple):

@@ -211,6 +211,7 @@ class Iterate(NamedTuple):
     cache: Cache | None = None
     attempt: Attempt | None = None
     lagrangian: Lagrangian | None = None
+    normal_matrix: Array | None = None  # the plain stage's last J'J, for a fit's errors
 
     @property
     def running(self) -> Array:

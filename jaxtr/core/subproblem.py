@@ -42,6 +42,7 @@ class Proposal(NamedTuple):
     solution: cg.Solution
     kept: Secant | Cache | None
     spent: Array  # products
+    normal_matrix: Array | None
 
 
 def _on_free_variables(
@@ -160,6 +161,5 @@ def propose(
         scale=None if now.step.scale is None else model.scale_like(now.x),
     )
     test = curvature_test.read(model, solution, now.x, testing)
-    return Proposal(
-        step, test, plan, solution, kept, spent + (0 if model.formed else solution.steps)
-    )
+    spent += 0 if model.formed else solution.steps
+    return Proposal(step, test, plan, solution, kept, spent, model.normal_matrix)

@@ -26,6 +26,8 @@ class Options:
     has_aux: bool
     derivatives: str
     history: int
+    normal_matrix: bool = False  # the result keeps the last J'J
+    for_host: bool = False  # the plain stage's result is of NumPy arrays, which is quicker
 
 
 def options_from(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr.core.arrays import select
+from jaxtr.core.arrays import eps_of, select
 from jaxtr.core.method import Method
 from jaxtr.core.problem import Point
-from jaxtr.core.state import DEFINITE, SINGULAR, History, Iterate
+from jaxtr.core.state import DEFINITE, PLAIN, SINGULAR, History, Iterate
 from jaxtr.core.status import Reason, Status, is_minimum
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.parameters import Layout
@@ -63,6 +63,7 @@ class Result:
     multipliers: Any = None
     violation: Array | None = None
     _gaps: Any = None  # like `multipliers`
+    _normal_matrix: Array | None = None  # J'J at x, if it was asked for; NaN if it is not known
 
     @property
     def x(self) -> Any:
@@ -206,13 +207,22 @@ class Outcome:
     remarks: messages.Remarks
     weights: Array | None  # of the constraints
     way: Way | None
+    normal_matrix: Array | None
+
+
+def _normal_matrix(state: Iterate) -> Array | None:
+    """It was formed where the last step began, which is as good as x if that step was slight."""
+    if state.normal_matrix is None:
+        return None
+    slight = state.progress.level | (state.progress.change <= eps_of(state.start) ** 0.5)
+    known = slight & (state.stage == PLAIN) & (state.status == Status.CONVERGED.value)
+    return jnp.where(known, state.normal_matrix, jnp.nan)
 
 
 def outcome_of(state: Iterate, method: Method) -> Outcome:
     point, gradient_norm = select(
         is_minimum(state.status), (state.point, state.gradient_norm), (state.best, state.best_norm)
     )
-    counts = state.nit, state.nfev, state.nhev
     plateau = jnp.zeros_like(point.x, bool) if state.attempt is None else state.attempt.plateau
     singular, isolated = (
         is_minimum(state.status) & (state.hessian == h) for h in (SINGULAR, DEFINITE)
@@ -223,8 +233,8 @@ def outcome_of(state: Iterate, method: Method) -> Outcome:
         plateau, state.differenced, singular, jnp.asarray(True) if plain_only else None, isolated
     )
     way = Way(seen.first_norm, seen.excess) if method.has_two_stages and outer is None else None
-    ends = state.history, state.reason, remarks
-    return Outcome(point, gradient_norm, state.status, *counts, *ends, outer and outer.weights, way)
+    ends = state.history, state.reason, remarks, outer and outer.weights, way, _normal_matrix(state)
+    return Outcome(point, gradient_norm, state.status, state.nit, state.nfev, state.nhev, *ends)
 
 
 def result_of(outcome: Outcome, layout: Layout, aux: Skeleton, outline: Outline | None) -> Result:
@@ -254,4 +264,5 @@ def result_of(outcome: Outcome, layout: Layout, aux: Skeleton, outline: Outline 
         multipliers=multipliers,
         violation=point.violation,
         _gaps=gaps,
+        _normal_matrix=outcome.normal_matrix,
     )
