@@ -12,6 +12,7 @@ from jaxtr.core.arrays import Operator, dot
 from jaxtr.core.preconditioners import band
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
 from jaxtr.problem import derivatives, fallback, saturation
+from jaxtr.problem.blocks import blocks_of
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.constraints import Outline, flat_sides
 from jaxtr.problem.inputs import Inputs
@@ -71,8 +72,11 @@ class Objective:
 
     def raw(self, x: Array, inputs: Inputs) -> tuple[Array, tuple[Array, ...]]:
         output, *aux = self.output(x, inputs)
-        output = output.astype(x.dtype)
-        return output if self.loss is None else self.loss.shrunk(output), tuple(aux)
+        return self._finished(x.dtype, output), tuple(aux)
+
+    def _finished(self, dtype: Any, output: Array) -> Array:
+        output = output.astype(dtype)
+        return output if self.loss is None else self.loss.shrunk(output)
 
     def value(
         self, x: Array, inputs: Inputs, outer: Operator | None = None
@@ -151,6 +155,27 @@ class Objective:
         return Evaluation(
             point, lambda v: self.newton(x, inputs).hessian(v), product, differenced, jvp
         )
+
+    def in_blocks(self, problem: Problem, inputs: Inputs) -> Problem:
+        """The same, quicker if it is a long sum of squares whose J'J will be formed."""
+        usual = problem.gauss_newton and self.way == derivatives.FORWARD_OVER_REVERSE
+        if not usual or self.falls_back or (blocks := blocks_of(self.output)) is None:
+            return problem
+        finish = functools.partial(self._finished, inputs.layout.dtype)
+
+        def evaluate(x: Array) -> Evaluation:
+            def hessian(v: Array) -> Array:
+                return jax.jvp(lambda y: sums(y)[1], (x,), (v,))[1]
+
+            sums = functools.partial(blocks.value_and_gradient, inputs=inputs, finish=finish)
+            whole, (value, gradient) = problem.evaluate(x), sums(x)
+            return whole._replace(
+                point=whole.point._replace(fun=value, gradient=gradient),
+                hessian=hessian,
+                normal_matrix=functools.partial(blocks.normal_matrix, x, inputs, finish),
+            )
+
+        return dataclasses.replace(problem, evaluate=evaluate)
 
     def _given(self, hessp: Traced, x: Array, inputs: Inputs) -> Evaluation:
         g, (f, aux) = derivatives.gradient(lambda y: self.value(y, inputs), self.way)(x)

@@ -101,6 +101,12 @@ class Traced:
         captured = iter(self.captured)
         return [next(captured) if c is None else c for c in self.program.constants]
 
+    def values_of(self, variables: list[Any], *inputs: Any) -> list[Array]:
+        """Any variables of the jaxpr, in place of its outputs."""
+        assert self.program.jaxpr is not None
+        exposed = self.program.jaxpr.replace(outvars=variables)
+        return jax.core.eval_jaxpr(exposed, self._constants(), *jax.tree.leaves(inputs))
+
     def saturating_arguments(self, x: Array, inputs: Any) -> Iterator[tuple[str, Array]]:
         jaxpr = self.program.jaxpr
         assert jaxpr is not None
@@ -114,12 +120,12 @@ class Traced:
         return Traced(self.captured, dataclasses.replace(self.program, key=key))
 
 
-def _equations(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[core.JaxprEqn, int]]:
+def equations_of(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[core.JaxprEqn, int]]:
     for equation in jaxpr.eqns:
         yield equation, repeats
         length = equation.params["length"] if equation.primitive.name == "scan" else 1
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner, repeats * length)
+            yield from equations_of(inner, repeats * length)
 
 
 def _shape(variable: Any) -> tuple[int, ...]:
@@ -142,7 +148,7 @@ def _work(equation: core.JaxprEqn) -> int:
     return _elements(equation) * (1 + _summed(equation) // 4)
 
 
-def _dependent(jaxpr: core.Jaxpr, sources: Any) -> Iterator[tuple[core.JaxprEqn, list[bool]]]:
+def dependent(jaxpr: core.Jaxpr, sources: Any) -> Iterator[tuple[core.JaxprEqn, list[bool]]]:
     """The equations that depend on the sources, each with which of its operands do."""
     varying = set(sources)
     for equation in jaxpr.eqns:
@@ -151,12 +157,12 @@ def _dependent(jaxpr: core.Jaxpr, sources: Any) -> Iterator[tuple[core.JaxprEqn,
             varying.update(equation.outvars)
             yield equation, varies
             for inner in core.jaxprs_in_params(equation.params):
-                yield from _dependent(inner, inner.invars)
+                yield from dependent(inner, inner.invars)
 
 
 def _has_roots(jaxpr: core.Jaxpr) -> bool:
     shifted = set()
-    for equation, _ in _dependent(jaxpr, jaxpr.invars[:1]):
+    for equation, _ in dependent(jaxpr, jaxpr.invars[:1]):
         name, atoms = equation.primitive.name, equation.invars
         if name == "add" and any(is_literal_over(atom, 0) for atom in atoms):
             shifted.update(equation.outvars)  # as in sqrt(x² + 1e-8)
@@ -170,7 +176,7 @@ def _has_roots(jaxpr: core.Jaxpr) -> bool:
 def _divides(jaxpr: core.Jaxpr) -> bool:
     return any(
         (place := saturation.denominator(equation)) is not None and varies[place]
-        for equation, varies in _dependent(jaxpr, jaxpr.invars[:1])
+        for equation, varies in dependent(jaxpr, jaxpr.invars[:1])
     )
 
 
@@ -198,7 +204,7 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], live: bool) -
             "call `scipy.optimize.minimize(fun, x0, jac=jac, method=jaxtr.scipy_method)`."
         )
         raise
-    jaxpr, equations = closed.jaxpr, list(_equations(closed.jaxpr))
+    jaxpr, equations = closed.jaxpr, list(equations_of(closed.jaxpr))
     calls = [value for equation, _ in equations for value in equation.params.values()]
     closures = [closed, *(call for call in calls if isinstance(call, core.ClosedJaxpr))]
     precision.check(constant for closure in closures for constant in closure.consts)

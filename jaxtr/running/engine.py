@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import curvature, handover, iteration, loops, preconditioners, rules, stages, state
@@ -40,6 +41,8 @@ def task(theta: Theta, limits: Limits, method: Method, start: Array, second: boo
     objective = objective.without_fallback() if method.has_two_stages and not second else objective
     problem = objective.problem(inputs)
     chosen = rules.choose(method, problem, start.size, second)
+    if chosen.formed and not second:
+        problem = objective.in_blocks(problem, inputs)
     return iteration.task_for(problem, chosen, in_dtype(limits, start.dtype), start)
 
 
@@ -64,7 +67,8 @@ def initial(theta: Theta, x: Array, options: Options) -> Iterate:
         blank = state.with_constraints(blank, outline.size)
         return _with_room(blank) if method.safeguards else blank
     secant = curvature.blank_secant(x) if _takes_secant_steps(theta, method) else None
-    return blank._replace(secant=secant)
+    normal_matrix = jnp.zeros((x.size, x.size), x.dtype) if options.normal_matrix else None
+    return blank._replace(secant=secant, normal_matrix=normal_matrix)
 
 
 def storable(iterate: Iterate, method: Method) -> Iterate:
