@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxtr.core.method import Method
+from jaxtr.core.method import Limits, Method
 from jaxtr.core.status import Status
-from jaxtr.problem.batching import axes_of, batched
+from jaxtr.problem.batching import Batched, axes_of, batched
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds
 from jaxtr.problem.constraints import split_constraints
 from jaxtr.problem.inputs import split_args, split_functions
-from jaxtr.problem.options import limits_from, options_from
+from jaxtr.problem.options import Options, limits_from, options_from
 from jaxtr.problem.parameters import as_floats
 from jaxtr.problem.trees import is_traced, split
 from jaxtr.results.data import with_data_checked
@@ -84,24 +84,8 @@ def minimize_batch(
     limits = limits_from(options.method, gtol, maxiter, maxhev)
     host.check_callback(callback)
     most = count_workers(workers)
-    if isinstance(in_axes, list):
-        in_axes = tuple(in_axes)
-    conditions, sides = split_constraints(constraints)
-    parts = (
-        split(as_floats(x0)),
-        split_functions(fun, hessp, preconditioner, conditions),
-        split_args(args),
-        split_bounds(bounds),
-        sides,
-    )
-    names, prefixes = (
-        ("x0_axis", "", "in_axes", "bounds_axis", ""),
-        (x0_axis, None, in_axes, bounds_axis, None),
-    )
-    given = batched(
-        parts, [a for entry in zip(names, prefixes, parts, strict=True) for a in axes_of(*entry)]
-    )
-
+    axes = x0_axis, tuple(in_axes) if isinstance(in_axes, list) else in_axes, bounds_axis
+    given = members(x0, (fun, hessp, preconditioner), args, bounds, constraints, axes)
     if mesh is not None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {mesh!r}.")
@@ -110,15 +94,49 @@ def minimize_batch(
         return batch_engine.run_on_mesh(given, limits, options, mesh)
 
     theta, starts = batch_engine.prepare(given, options)
-    objective, inputs = theta.tree
     if bounds_axis is None:
-        check_order(parts[3], inputs.layout)
+        check_order(given.tree[3], theta.tree[1].layout)
     first_args = given.apply(lambda leaf: leaf[0] if isinstance(leaf, np.ndarray) else 0).tree[2]
+    runs = solve(theta, starts, limits, options, most, progress, callback)
+    return with_data_checked(runs, first_args)
+
+
+def members(
+    x0: Any,
+    functions: tuple[Any, Any, Any],
+    args: Any,
+    bounds: Bounds | None,
+    constraints: Any,
+    axes: tuple[Any, Any, Any],
+) -> Batched:
+    """(x0, functions, args, bounds, sides), with the axes of the first, third and fourth."""
+    conditions, sides = split_constraints(constraints)
+    parts = (
+        split(as_floats(x0)),
+        split_functions(*functions, conditions),
+        split_args(args),
+        split_bounds(bounds),
+        sides,
+    )
+    names = "x0_axis", "", "in_axes", "bounds_axis", ""
+    entries = zip(names, (axes[0], None, *axes[1:], None), parts, strict=True)
+    return batched(parts, [axis for entry in entries for axis in axes_of(*entry)])
+
+
+def solve(
+    theta: Batched,
+    starts: jax.Array,
+    limits: Limits,
+    options: Options,
+    most: int,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+) -> Result:
+    """With at most so many threads."""
+    objective, size = theta.tree[0], len(starts)
     if is_traced((theta, starts, limits)):
         host.refuse_when_traced(progress, callback)
-        return with_data_checked(
-            batch_engine.run_to_end(theta, starts, limits, options), first_args
-        )
+        return batch_engine.run_to_end(theta, starts, limits, options)
 
     def results(team: Workers, reason: Status) -> Result:
         # A copy, since JAX may keep a NumPy buffer that the workers go on writing to.
@@ -135,9 +153,9 @@ def minimize_batch(
             return host.drive(run, team, host.first_slice(objective.output.program), watchers)[2]
 
     team = batch_engine.workers_for(theta, starts, limits, options, most)
-    with host.bar(progress, given.size, "solve") as display:
+    with host.bar(progress, size, "solve") as display:
         stopped = drive(team)
-        if stopped is None and team.finished < given.size:
+        if stopped is None and team.finished < size:
             team = batch_engine.workers_for(theta, starts, limits, options, most, team.outcomes)
             stopped = drive(team)
-    return with_data_checked(results(team, stopped or Status.RUNNING), first_args)
+    return results(team, stopped or Status.RUNNING)

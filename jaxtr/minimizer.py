@@ -88,16 +88,27 @@ def minimize(
     limits = limits_from(options.method, gtol, maxiter, maxhev)
     host.check_callback(callback)
     functions = fun, hessp, preconditioner
-    theta, x, blank, data = calls.prepare(x0, functions, args, bounds, constraints, options)
+    call = calls.prepare(x0, functions, args, bounds, constraints, options)
+    return with_data_checked(solve(call, limits, options, progress, callback), call.args)
+
+
+def solve(
+    call: calls.Call,
+    limits: Limits,
+    options: Options,
+    progress: bool = False,
+    callback: Callable[[State], Any] | None = None,
+) -> Result:
+    theta, x, blank, _ = call
     if blank is None or is_traced(limits):
         host.refuse_when_traced(progress, callback)
-        return with_data_checked(engine.run_to_end(theta, limits, x, options), data)
+        return engine.run_to_end(theta, limits, x, options)
     result = _run_on_host(theta, limits, blank, options, progress, callback)
     if result._lacks_a_gradient() and not theta[0].falls_back_throughout:
         # Differences are compiled only now that they are known to be needed.
         theta = theta[0].with_fallback(), theta[1]
         result = _run_on_host(theta, limits, blank, options, progress, callback)
-    return with_data_checked(result, data)
+    return result
 
 
 def _run_on_host(
@@ -109,7 +120,7 @@ def _run_on_host(
     callback: Callable[[State], Any] | None,
 ) -> Result:
     form = theta[1].layout, theta[0].aux_skeleton, theta[0].outline, options.method
-    run = slices.Slices(theta, limits, options.method, watched=progress or callback is not None)
+    run = slices.Slices(theta, limits, options, watched=progress or callback is not None)
 
     def consult(iterate: Iterate) -> bool:
         assert callback is not None

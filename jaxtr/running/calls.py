@@ -55,6 +55,11 @@ def _memory() -> tuple[_Memory, Array]:
     return _Memory(), jnp.zeros((), bool)
 
 
+def probe() -> Array:
+    """A tracer under `jit`, whether or not anything in the call is one."""
+    return _memory()[1]
+
+
 def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> object:
     if isinstance(leaf, jax.core.Tracer):
         return object()

@@ -5,6 +5,7 @@ plain stage's state come out packed, and are unpacked only if the solve goes on.
 """
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from jaxtr.core.preconditioners import reserves
 from jaxtr.core.state import Iterate
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
+from jaxtr.problem.options import Options
 from jaxtr.results.result import Result, outcome_of
 from jaxtr.running import engine, packing
 from jaxtr.running.sensitivity import Theta
@@ -33,16 +35,29 @@ def _on_device(limits: Limits, work: int, x64: bool) -> tuple[Limits, Array]:
     return jax.device_put((limits, np.int32(work)))
 
 
-@compiling.jit("method")
-def _plain(
+def _plain_slice(
     theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
-) -> tuple[packing.Packed, Result]:
+) -> tuple[Array, Result, Iterate]:
     iterate = engine.plain(theta, limits, iterate, method, work)
     asked = first_of(
         (stages.is_waiting(iterate), SECOND_STAGE), (iterate.running, MORE), otherwise=NOTHING
     )
-    packed = packing.pack(asked, iterate, iterate.start.dtype)
-    return packed, engine.result_for(theta, outcome_of(iterate, method))
+    return asked, engine.result_for(theta, outcome_of(iterate, method)), iterate
+
+
+@compiling.jit("method")
+def _plain(
+    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
+) -> tuple[packing.Packed, Result]:
+    asked, result, iterate = _plain_slice(theta, limits, work, iterate, method)
+    return packing.pack(asked, iterate, iterate.start.dtype), result
+
+
+@compiling.jit("method")
+def _plain_for_host(
+    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
+) -> packing.Parcel:
+    return packing.parcel_of(*_plain_slice(theta, limits, work, iterate, method))
 
 
 Pause = tuple[Ending, Examination]
@@ -86,21 +101,29 @@ def _examine(
 class Slices:
     """Runs one solve. Each part beyond the plain stage is compiled only on demand."""
 
-    def __init__(self, theta: Theta, limits: Limits, method: Method, watched: bool) -> None:
-        self._theta, self._limits, self._method, self._watched = theta, limits, method, watched
+    def __init__(self, theta: Theta, limits: Limits, options: Options, watched: bool) -> None:
+        self._theta, self._limits, self._watched = theta, limits, watched
+        self._method, self._for_host = options.method, options.for_host
         self._plain, self._lean = not engine.is_constrained(theta), True
+
+    def _in_plain_stage(self, given: Any, iterate: Iterate) -> tuple[Any, Result, Iterate]:
+        if self._for_host:
+            trees = _plain_for_host(*given, iterate, self._method).opened()
+            asked, result = next(trees), next(trees)
+            return asked, result, next(trees) if asked != NOTHING or self._watched else iterate
+        packed, result = _plain(*given, iterate, self._method)
+        codes = np.asarray(packed.codes)
+        if codes[0] != NOTHING or self._watched:
+            on_host = packed._replace(codes=codes, reals=np.asarray(packed.reals))
+            iterate = packing.unpack(on_host, iterate)
+        return codes[0], result, iterate
 
     def __call__(self, iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, bool]:
         """The state that comes back from the last slice is stale, unless the solve is watched."""
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         given = self._theta, *_on_device(self._limits, work, x64)
         if self._plain:
-            packed, result = _plain(*given, iterate, self._method)
-            codes = np.asarray(packed.codes)
-            asked = codes[0]
-            if asked != NOTHING or self._watched:
-                on_host = packed._replace(codes=codes, reals=np.asarray(packed.reals))
-                iterate = packing.unpack(on_host, iterate)
+            asked, result, iterate = self._in_plain_stage(given, iterate)
             if asked != SECOND_STAGE:
                 return iterate, result, asked == NOTHING
             iterate, self._plain = storable(iterate, self._method), False

@@ -51,10 +51,11 @@ def shareable(
     return call, True
 
 
-def in_runs(program: Any, objective: Program, size: int, static: Any, *args: Any) -> Any:
-    """`program(*args, members, static)` for all members, a run at a time on every core."""
-    rows = min(size, 1 + first_slice(objective) // 10)
-    runs = np.minimum(np.arange(size + -size % rows, dtype=np.int32), size - 1).reshape(-1, rows)
+def in_runs(program: Any, objective: Program, chosen: np.ndarray, static: Any, *args: Any) -> Any:
+    """`program(*args, members, static)` for the chosen members, a run at a time on every core."""
+    members, rows = np.flatnonzero(chosen), min(len(chosen), 1 + first_slice(objective) // 10)
+    size = len(members)
+    runs = np.resize(members, size + -size % rows).astype(np.int32).reshape(-1, rows)
     call, safe = shareable(program, objective, jax.device_put(args), (runs[0],), static)
 
     def fetch(members: np.ndarray) -> Any:
