@@ -4,7 +4,7 @@ from jaxtr import plot
 from jaxtr.batch import minimize_batch
 from jaxtr.core.method import Method
 from jaxtr.core.status import Reason, Status
-from jaxtr.fitting import covariance, curve_fit
+from jaxtr.fitting import covariance, curve_fit, likelihood_fit
 from jaxtr.minimizer import minimize
 from jaxtr.multistart import distinct_minima
 from jaxtr.optax_step import trust_region
@@ -27,6 +27,7 @@ __all__ = [
     "covariance",
     "curve_fit",
     "distinct_minima",
+    "likelihood_fit",
     "minimize",
     "minimize_batch",
     "plot",

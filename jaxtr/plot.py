@@ -1,5 +1,6 @@
 """Pictures of a solve, and of a fit. They need matplotlib, the `plot` extra."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxtr.core import history as kinds_of_step
 from jaxtr.fitting import Fit
+from jaxtr.fitting.data import at_places
 from jaxtr.problem.inputs import split_args
 from jaxtr.problem.parameters import lay_out
 from jaxtr.results.result import Result
@@ -111,16 +113,22 @@ def fit(fit: Fit, *, curve: int | None = None) -> "Figure":
     def predicted(at: Any) -> list[np.ndarray]:
         return [np.asarray(part if curve is None else part[curve]) for part in fit.predict(at)]
 
-    values, errors = (np.broadcast_to(part, kept.shape)[kept] for part in predicted(x))
+    mixes = bool(fit._problem.tree[1].lengths)  # then its curve depends on the points it is given
+    at, shown = (at_places(x, kept.shape, np.flatnonzero(kept)), ...) if mixes else (x, kept)
+    values, errors = (
+        np.broadcast_to(a, y.shape if mixes else kept.shape)[shown] for a in predicted(at)
+    )
     residuals, label = y - values, "x"
     if np.shape(x) == kept.shape and kept.ndim == 1 and not np.iscomplexobj(x):
         places = np.asarray(x)[kept]
-        line = np.linspace(places.min(), places.max(), 500)
-        try:
-            values, errors = (np.broadcast_to(part, line.shape) for part in predicted(line))
-        except (TypeError, ValueError):  # the model holds arrays of the length of the data
-            order = np.argsort(places)
-            line, values, errors = places[order], values[order], errors[order]
+        order, fine = np.argsort(places), np.linspace(places.min(), places.max(), 500)
+        line, values, errors = places[order], values[order], errors[order]
+        # A model may hold arrays of the length of the data, or depend on all its points.
+        with contextlib.suppress(TypeError, ValueError):
+            both = np.r_[fine, line]
+            between = [np.broadcast_to(part, both.shape) for part in predicted(both)]
+            if np.allclose(between[0][fine.size :], values, 0, 1e-3 * np.ptp(np.abs(values))):
+                line, values, errors = (part[: fine.size] for part in (both, *between))
     else:
         label, places = "point", np.flatnonzero(kept)
         line = places

@@ -106,6 +106,60 @@ def test_singular_curvature_is_reported(squares, dtype):
     assert "singular" in errors.message
 
 
+def regression(design, y):
+    return sm.OLS(y, design).fit()
+
+
+@pytest.mark.parametrize(
+    ("squares", "n"),
+    [
+        (True, 8),
+        *(pytest.param(*c, marks=pytest.mark.thorough) for c in [(False, 8), (False, 103)]),
+    ],
+)
+def test_only_the_parameters_that_are_undetermined_lose_their_errors(squares, n, dtype):
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(size=(400, n)) * rng.uniform(0.1, 10, n), rng.normal(size=400)
+    design[:, 1], design[:, 3] = 0, 3 * design[:, 2] - design[:, 4] / 100
+    reduced, known = regression(np.delete(design, [1, 3], 1), y), np.r_[0, 5:n]
+    fun = jaxtr.sum_of_squares(lambda w, design, y: design @ w - y)
+    x = np.insert(reduced.params, [1, 2], 0)
+    errors = jaxtr.covariance(fun if squares else lambda *a: fun(*a), x, (design, y))
+    assert (bool(errors.success), bool(errors.singular)) == (False, True)
+    assert np.flatnonzero(np.isnan(errors.standard_errors)).tolist() == [1, 2, 3, 4]
+    places = np.r_[0, 3 : n - 2]
+    expected = reduced.cov_params()[places][:, places] / (1 if squares else reduced.scale)
+    matrix = np.asarray(errors.matrix)[known][:, known]
+    assert_allclose(matrix, expected, atol=tolerance(dtype, 1e-4, 1e-10) * expected.max())
+    assert "do not determine x[1], x[2], x[3], x[4]." in errors.message
+    assert str(errors).splitlines()[3].split() == ["x[1]", "0", "undetermined"]
+
+
+@pytest.mark.thorough
+def test_a_product_of_parameters_leaves_the_rate_its_error():
+    def model(t, gain, level, rate):
+        return gain * level * jnp.exp(-rate * t)
+
+    fit = jaxtr.curve_fit(model, T, Y, [2, 1e5, 1e-3])
+    assert_allclose(fit.standard_errors, [np.nan, np.nan, by_scipy()[1][1, 1] ** 0.5], rtol=1e-5)
+    assert fit.dof == 28
+    assert "do not determine gain, level." in fit.message
+
+
+@pytest.mark.thorough
+def test_a_soft_direction_is_not_taken_for_a_null_one():
+    design = np.column_stack([np.ones(30), 1.7e9 + T / 100, np.sqrt(T), np.zeros(30)])
+    fits = jaxtr.curve_fit(lambda a, w: a @ w, design, [Y, Y], {"w": np.zeros(4)}, batch_axis=0)
+    expected = regression(design[:, :3] - [0, 1.7e9, 0], Y).bse
+    assert_allclose(fits.standard_errors["w"][1, 1:], [*expected[1:], np.nan], rtol=1e-5)
+
+
+def test_errors_of_data_with_a_nan_blame_the_nan():
+    message = jaxtr.covariance(decay, START, np.where(T == 0, np.nan, Y)).message
+    assert "NaN" in message
+    assert "redundant" not in message
+
+
 @pytest.mark.thorough
 def test_an_active_bound_is_reported():
     bounds = jaxtr.Bounds(upper={"level": None, "rate": 8e-4})

@@ -252,7 +252,7 @@ assert "matplotlib" not in sys.modules
 def test_the_public_names_and_status_numbers_are_pinned():
     assert sorted(jaxtr.__all__) == [
         *("Bounds", "Constraint", "Method", "Reason", "Result", "Solver", "Status"),
-        *("covariance", "curve_fit", "distinct_minima"),
+        *("covariance", "curve_fit", "distinct_minima", "likelihood_fit"),
         *("minimize", "minimize_batch", "plot", "scipy_method", "sum_of_squares", "trust_region"),
         "upgrade",
     ]

@@ -1,8 +1,11 @@
 """Numbers as people hold them, to plain arrays."""
 
+import contextlib
+import dataclasses
 import datetime
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +15,14 @@ from jaxtr.problem.trees import is_traced
 from jaxtr.results.messages import entry_name
 
 
-class Column(NamedTuple):
+@dataclasses.dataclass
+class Column:
     name: str
-    values: Any  # float64 or complex128 on the host, unless they are traced. A null is NaN
+    values: Any  # on the host and in 64 bits, unless they are traced. A null is NaN
     masked: Any  # of the same shape; None if no entry is
     is_narrow: bool  # it came as a JAX array of 32 bits or fewer
     variables: bool = False  # its first axis runs over the variables of a tuple, never over curves
+    typed: bool = False  # its integers or booleans stay so
 
 
 def array_module(tree: Any) -> Any:
@@ -29,7 +34,19 @@ def first_entry(name: str, where: np.ndarray) -> str:
     return entry_name(name, (), where.shape, int(np.argmax(where)))
 
 
-def _refusal(place: str, value: Any) -> TypeError:
+def _is_numeral(entry: Any) -> bool:
+    try:
+        float(entry)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _refusal(name: str, entries: np.ndarray, wrong: Iterable[int]) -> TypeError:
+    """One stray word turns a whole column of a file into text, so that word is the one to name."""
+    places = list(wrong)
+    index = next((k for k in places if not _is_numeral(entries.flat[k])), places[0])
+    place, value = entry_name(name, (), entries.shape, index), entries.flat[index]
     if isinstance(value, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
         return TypeError(
             f"`{place}` is a date or a duration, {value}. Give numbers in a unit of your choice, "
@@ -40,13 +57,13 @@ def _refusal(place: str, value: Any) -> TypeError:
 
 
 def _from_objects(name: str, entries: np.ndarray) -> np.ndarray:
-    values = np.zeros(entries.shape, complex)
-    for index, entry in enumerate(entries.flat):
-        if entry is None or type(entry).__name__ == "NAType":  # the null of pandas
-            entry = np.nan
-        if not isinstance(entry, numbers.Number | np.bool_) or isinstance(entry, np.timedelta64):
-            raise _refusal(entry_name(name, (), entries.shape, index), entry)
-        values.flat[index] = complex(entry)  # type: ignore[arg-type]
+    # NAType is the null of pandas.
+    flat = [np.nan if e is None or type(e).__name__ == "NAType" else e for e in entries.flat]
+    kinds = set(map(type, flat)) - {np.timedelta64}
+    kinds = {kind for kind in kinds if issubclass(kind, numbers.Number | np.bool_)}
+    if wrong := [k for k, entry in enumerate(flat) if type(entry) not in kinds]:
+        raise _refusal(name, entries, wrong)
+    values = np.array([complex(entry) for entry in flat], complex).reshape(entries.shape)
     return values if values.imag.any() else values.real
 
 
@@ -59,50 +76,88 @@ def _stacked(name: str, rows: list[Column]) -> Column:
             )
     masks = [np.zeros(r.values.shape, bool) if r.masked is None else r.masked for r in rows]
     with jax.numpy_dtype_promotion("standard"):
-        values = array_module(rows).stack([row.values for row in rows])
+        parts = [row.values for row in rows]
+        values = array_module(parts).stack(parts)
     masked = np.stack(masks)
     return Column(name, values, masked if masked.any() else None, all(r.is_narrow for r in rows))
 
 
-def _is_flat(entries: list[Any] | tuple[Any, ...]) -> bool:
+def is_flat(entries: list[Any] | tuple[Any, ...]) -> bool:
     return all(issubclass(kind, numbers.Number | None) for kind in set(map(type, entries)))
 
 
-def read(name: str, given: Any) -> Column:
+def is_narrow(given: Any) -> bool:
+    return isinstance(given, jax.Array) and given.dtype.itemsize <= 4 + 4 * jnp.iscomplexobj(given)
+
+
+def read(name: str, given: Any, typed: bool = False) -> Column:
     """From an array, a masked array, nested lists, or a column of pandas or Polars."""
-    if isinstance(given, list | tuple) and not _is_flat(given):
+    if isinstance(given, list | tuple) and not is_flat(given):
         return _stacked(name, [read(f"{name}[{k}]", entry) for k, entry in enumerate(given)])
-    is_narrow = isinstance(given, jax.Array) and (
-        given.dtype.itemsize <= (8 if jnp.iscomplexobj(given) else 4)
-    )
     if isinstance(given, jax.core.Tracer):
-        return Column(name, given, None, is_narrow)
+        return Column(
+            name, given, None, is_narrow(given), typed=typed and given.dtype.kind in "biu"
+        )
     values, masked = np.asarray(given), None
-    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+    if isinstance(given, np.ma.MaskedArray) and given.dtype.names is None and given.mask.any():
         masked = np.ma.getmaskarray(given)
+        values = np.where(masked, np.nan, values) if values.dtype.kind == "O" else values
     if values.dtype.kind in "MmSUT" and values.size:
-        raise _refusal(entry_name(name, (), values.shape, 0), values.flat[0])
+        raise _refusal(name, values, range(values.size))
     if values.dtype.kind == "O" or values.dtype.names:
         values = _from_objects(name, values)
-    values = np.asarray(values, complex if np.iscomplexobj(values) else float)
+    if typed and values.dtype.kind in "biu":
+        return Column(name, values, masked, is_narrow(given), typed=True)
+    values = np.asarray(values, complex if values.dtype.kind == "c" else float)
     if masked is not None:
         values = np.where(masked, np.nan, values)
-    return Column(name, values, masked, is_narrow)
+    return Column(name, values, masked, is_narrow(given))
 
 
-def read_variables(name: str, given: Any) -> Any:
-    """The independent variables, as a pytree of columns. A table becomes a dict of its own."""
+def headings(given: Any) -> Any:
+    """Those of a dict, a data frame or a structured array; None for anything else."""
+    if isinstance(given, np.ndarray):
+        return given.dtype.names
+    return given if isinstance(given, Mapping) else getattr(given, "columns", None)
+
+
+def read_table(name: str, given: Any, refusals: dict[Any, Exception]) -> dict[Any, Column]:
+    """The columns that hold numbers. The others get a refusal, in case they are asked for."""
+    table = {}
+    for key in headings(given):
+        try:
+            table[key] = read(f"{name}[{key!r}]", given[key], typed=True)
+        except (TypeError, ValueError) as refusal:
+            refusals[key] = refusal
+    return table
+
+
+@contextlib.contextmanager
+def refusing() -> Iterator[dict[Any, Exception]]:
+    """Refusals by heading, which take the place of the error for a missing column."""
+    refusals: dict[Any, Exception] = {}
+    try:
+        yield refusals
+    except KeyError as error:
+        if len(error.args) == 1 and error.args[0] in refusals:
+            raise refusals[error.args[0]] from None
+        raise
+
+
+def read_variables(name: str, given: Any, refusals: dict[Any, Exception]) -> Any:
+    """The independent variables, as a pytree of columns."""
     if given is None:
         return None
-    if isinstance(given, dict) or hasattr(given, "columns"):
-        keys = given if isinstance(given, dict) else given.columns
-        return {key: read(f"{name}[{key!r}]", given[key]) for key in keys}
+    if headings(given) is not None:
+        return read_table(name, given, refusals)
     if isinstance(given, list | tuple) and given and hasattr(given[0], "shape"):
         shapes = [getattr(entry, "shape", None) for entry in given]
         # Variables of one shape are stacked, as SciPy does. An open grid cannot be.
         if None not in shapes and len(set(shapes)) > 1 and _broadcast(shapes):
             return tuple(read(f"{name}[{k}]", entry) for k, entry in enumerate(given))
-    return read(name, given)._replace(variables=isinstance(given, tuple))
+    column = read(name, given)
+    column.variables = isinstance(given, tuple)
+    return column
 
 
 def _broadcast(shapes: list[Any]) -> bool:
@@ -113,10 +168,11 @@ def _broadcast(shapes: list[Any]) -> bool:
     return True
 
 
-def is_column(node: Any) -> bool:
-    return isinstance(node, Column)
-
-
-def cast(values: Any, dtype: np.dtype) -> Any:
-    """To the real dtype, or to the complex one of its precision."""
-    return values.astype(np.promote_types(dtype, "F") if np.iscomplexobj(values) else dtype)
+def cast(values: Any, dtype: np.dtype, typed: bool = False) -> Any:
+    """To the real dtype, or to the complex or integer one of its precision."""
+    kind = values.dtype.kind
+    if typed and kind != "b":
+        whole = values.astype(f"i{dtype.itemsize}")
+        return whole if is_traced(whole) or np.array_equal(whole, values) else values.astype(dtype)
+    target = values.dtype if typed else np.promote_types(dtype, "F") if kind == "c" else dtype
+    return values.astype(target)

@@ -1,20 +1,20 @@
 """A model and its data as an objective, for one curve or for each of many."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxtr.core.arrays import matmul
 from jaxtr.fitting.columns import cast
-from jaxtr.fitting.data import Data, offset_of
+from jaxtr.fitting.data import Data, at_places
 from jaxtr.fitting.model import Model
-from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import gather
@@ -22,7 +22,6 @@ from jaxtr.problem.least_squares import sum_of_squares
 from jaxtr.problem.options import options_from
 from jaxtr.problem.parameters import lay_out
 from jaxtr.problem.staging import stage
-from jaxtr.problem.trees import Split, split
 from jaxtr.running.sensitivity import Theta
 
 
@@ -31,7 +30,7 @@ def curve(free: Array, model: Model, data: Data) -> Array:
     return values if jnp.issubdtype(values.dtype, jnp.inexact) else values.astype(free.dtype)
 
 
-def _curve_like_y(free: Array, model: Model, data: Data) -> Array:
+def like_y(free: Array, model: Model, data: Data) -> Array:
     values, y = curve(free, model, data), data.y
     if values.size == 1:
         values = jnp.broadcast_to(values.reshape(()), y.shape)
@@ -48,14 +47,33 @@ def _curve_like_y(free: Array, model: Model, data: Data) -> Array:
     return values
 
 
+def at_points(data: Data, places: Array) -> Data:
+    x, y = at_places((data.x, data.y), data.y.shape, places)
+    return data._replace(x=x, y=y)
+
+
+def _values(free: Array, model: Model, data: Data) -> Array:
+    """The curve at each point. A model that mixes points sees only those that are kept."""
+    if not model.lengths:
+        return like_y(free, model, data)
+
+    def of_length(length: int) -> Array:
+        places = jnp.flatnonzero(data.kept, size=length)
+        values = like_y(free, model, at_points(data, places))
+        return jnp.zeros(data.y.size, values.dtype).at[places].set(values).reshape(data.y.shape)
+
+    own = jnp.asarray(model.lengths, jnp.int32) == jnp.sum(data.kept, dtype=jnp.int32)
+    return lax.switch(jnp.argmax(own), [functools.partial(of_length, n) for n in model.lengths])
+
+
 def residuals(free: Array, model: Model, data: Data) -> Array:
     """In units of the deviations, and zero in the gaps."""
-    values = _curve_like_y(free, model, data)
-    r = values.astype(data.y.dtype) - data.y
+    values = _values(free, model, data)
     if data.kept is not None:
-        r = jnp.where(data.kept, r, 0)
+        values = jnp.where(data.kept, values, 0)
+    r = values.astype(data.y.dtype) - data.y
     if data.sigma is not None:
-        r = r / data.sigma.astype(r.dtype)
+        r = r * (1 / data.sigma).astype(r.dtype)  # a complex quotient by infinity would be NaN
     if data.whitener is not None:
         r = matmul(data.whitener.astype(r.dtype), r.ravel())
     # The solver must see that a model works in a coarser dtype than the data, or it would stall.
@@ -64,7 +82,7 @@ def residuals(free: Array, model: Model, data: Data) -> Array:
 
 def _poisson(free: Array, model: Model, data: Data) -> Array:
     """The logarithm of the counts' best likelihood over that under the model: half the deviance."""
-    mean, y = _curve_like_y(free, model, data).astype(data.y.dtype), data.y
+    mean, y = _values(free, model, data).astype(data.y.dtype), data.y
     if data.kept is not None:
         mean = jnp.where(data.kept, mean, 0)
     # With no counts the logarithm has no weight, and its derivatives must not overflow.
@@ -76,67 +94,22 @@ def _poisson(free: Array, model: Model, data: Data) -> Array:
     return jnp.sum(jnp.where((mean < 0) | (y < 0), jnp.inf, mean - y - y * logarithm))
 
 
+_SQUARES = sum_of_squares(residuals)
+
+
 def objective(loss: str, f_scale: Any) -> Callable[..., Any]:
     """`(free, model, data) -> value`."""
+    if loss == "linear" and type(f_scale) is float and f_scale == 1:
+        return _SQUARES
     return _poisson if loss == "poisson" else sum_of_squares(residuals, loss=loss, f_scale=f_scale)
 
 
-def numbers_kept(data: Data) -> Any:
-    points = data.y.size if data.kept is None else jnp.sum(data.kept, dtype=jnp.int32)
-    return points * (1 + jnp.iscomplexobj(data.y))
-
-
-def _around_gaps(model: Model, data: Data, start: Array) -> Data:
-    """Harmless numbers in the gaps, since a NaN there would still reach the gradient."""
-    kept = data.kept
-    usable = kept | jnp.isfinite(_curve_like_y(start, model, data))
-
-    def fill(x: Array) -> Array:
-        if (offset := offset_of(kept.shape, x.shape)) is None:
-            return x
-        points = x.reshape(math.prod(x.shape[:offset]), kept.size, -1)
-        # Any other x stays, since a convolution or an ODE needs its whole grid.
-        stays = kept.reshape(1, -1, 1) | (usable.reshape(1, -1, 1) & ~jnp.isnan(points))
-        return jnp.where(stays, points, points[:, jnp.argmax(kept.ravel()), None]).reshape(x.shape)
-
-    enough = numbers_kept(data) >= start.size
-    return data._replace(
-        x=jax.tree.map(fill, data.x),
-        # A curve with too few points must fail, and not fit them in one way of many.
-        y=jnp.where(enough, jnp.where(kept, data.y, 0), jnp.nan),
-        sigma=None if data.sigma is None else jnp.where(kept, data.sigma, 1),
-    )
-
-
-def _whitener(data: Data) -> Array:
-    matrix = data.covariance
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+def numbers_kept(data: Data, many: bool = False) -> Any:
+    """For one curve, or for each of `many`."""
+    points = math.prod(data.y.shape[many:])
     if data.kept is not None:
-        matrix = jnp.where(data.kept.reshape(-1, 1) & data.kept.reshape(1, -1), matrix, eye)
-    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
-
-
-@compiling.jit()
-def _completed(model: Split, data: Batched, start: Array) -> Batched:
-    def complete(data: Data, start: Array) -> Data:
-        if data.covariance is not None:
-            data = data._replace(covariance=None, whitener=_whitener(data))
-        return data if data.kept is None else _around_gaps(model.tree, data, start)
-
-    if data.tree.kept is None:  # then all curves share what is added
-        own = data.apply(lambda _: True, lambda _: False).tree
-        own = own._replace(covariance=None, whitener=False)
-        return Batched(complete(data.tree, start), tuple(jax.tree.leaves(own)))
-    many = any(data.mapped)
-    whole = data.vmap(complete, start) if many else complete(data.tree, start)
-    return Batched(whole, (many,) * len(jax.tree.leaves(whole)))
-
-
-def completed(model: Model, data: Batched, start: Array) -> Batched:
-    """The data as `residuals` needs them."""
-    if data.tree.kept is None and data.tree.covariance is None:
-        return data
-    return _completed(split(model, watchful=True), data, start)
+        points = data.kept.sum(tuple(range(many, data.kept.ndim)), dtype=np.int32)
+    return points * (1 + (data.y.dtype.kind == "c"))
 
 
 def each(function: Callable[..., Any], data: Batched, *own: Any) -> Any:

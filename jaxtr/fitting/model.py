@@ -1,6 +1,7 @@
-"""A curve's function and its parameters: their names, their start and their bounds."""
+"""A curve's function and its parameters: their names and their start."""
 
 import dataclasses
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -10,58 +11,49 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.fitting.columns import array_module, read
-from jaxtr.problem.bounds import Bounds
-from jaxtr.problem.trees import is_traced
+from jaxtr.fitting import headings
+from jaxtr.fitting.columns import array_module, is_flat
+from jaxtr.fitting.entries import Entries, by_name, real
+from jaxtr.problem.compiling import PROGRAMS_KEPT
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Parameters:
-    """In the order of the signature. A flat array of them has them on its last axis."""
+class Parameters(Entries):
+    """In the order of the signature."""
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
     fixed: tuple[bool, ...]
     by_name: bool
 
-    @property
-    def sizes(self) -> list[int]:
-        return [math.prod(shape) for shape in self.shapes]
-
-    @property
+    @functools.cached_property
     def is_free(self) -> np.ndarray:
         return ~np.repeat(self.fixed, self.sizes)
 
-    @property
-    def labels(self) -> list[str]:
-        return [
-            name + (str(list(index)) if index else "")
-            for name, shape in zip(self.names, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        ]
+    def shaped(self, flat: Any, of_errors: bool = False) -> Any:
+        return dict(zip(self.names, self.pieces(flat), strict=True)) if self.by_name else flat
 
-    def shaped(self, flat: Any) -> Any:
-        """Like `p0`."""
-        if not self.by_name:
-            return flat
-        ends = zip(self.names, self.shapes, self.sizes, np.cumsum(self.sizes), strict=True)
-        return {
-            name: flat[..., end - size : end].reshape(flat.shape[:-1] + shape)[()]
-            for name, shape, size, end in ends
-        }
-
-    def spread(self, free: Any, fixed: Any = None, axis: int = -1) -> Any:
-        """An entry for every parameter, from those of the free and the fixed ones, or zeros."""
-        xp, order = array_module((free, fixed)), np.argsort(~self.is_free, kind="stable")
-        shape = list(free.shape)
-        shape[axis] = len(order) - shape[axis]
-        if fixed is None or not shape[axis]:
-            fixed = xp.zeros((), free.dtype)
-        both = xp.concatenate([free, xp.broadcast_to(fixed, shape)], axis)
-        return xp.take(both, np.argsort(order), axis)
+    def side(self, side: Any, open_end: float) -> Any:
+        names, size = self.names, len(self.is_free)
+        if isinstance(side, Mapping):
+            side = by_name(side, names)
+        if isinstance(side, list | tuple) and len(side) == len(names):
+            pieces = list(zip(side, self.shapes, strict=True))
+        else:
+            pieces = [(side, (size,))]
+        xp, parts = array_module(side), []
+        for piece, shape in pieces:
+            values = xp.asarray(open_end if piece is None else real("bounds", piece), float)
+            if values.size != 1 and values.shape != shape:
+                raise ValueError(
+                    f"Each side of `bounds` must be a scalar, a dict, or one value for each of "
+                    f"{[*names]}, but one has shape {values.shape}."
+                )
+            parts.append(xp.broadcast_to(values.ravel(), math.prod(shape)))
+        return xp.concatenate(parts)
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +61,8 @@ class Parameters:
 class Model:
     f: Callable[..., Any]
     parameters: Parameters
+    # The numbers of points that the curves keep, if f mixes its points and some are omitted.
+    lengths: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def __call__(self, x: Any, free: Array, fixed: Array) -> Any:
         own, pieces = self.parameters, []
@@ -76,12 +70,16 @@ class Model:
             sizes = [size for size, flag in zip(own.sizes, own.fixed, strict=True) if flag == held]
             pieces.append(iter(lax.split(flat, sizes) if sizes else ()))
         values = [next(pieces[k]).reshape(s) for k, s in zip(own.fixed, own.shapes, strict=True)]
-        if own.by_name:
-            return self.f(x, **dict(zip(own.names, values, strict=True)))
-        return self.f(x, *values)
+
+        def at(x: Any) -> Any:
+            if own.by_name:
+                return self.f(x, **dict(zip(own.names, values, strict=True)))
+            return self.f(x, *values)
+
+        return at(headings.in_fitting_types(at, x, free.dtype) if isinstance(x, dict) else x)
 
 
-def _names(f: Callable[..., Any], p0: Any, count: int | None) -> list[str]:
+def _names(f: Callable[..., Any], keys: tuple[str, ...] | None, count: int | None) -> list[str]:
     try:
         signature = inspect.signature(f)
     except ValueError:  # some built-in functions have none
@@ -91,9 +89,9 @@ def _names(f: Callable[..., Any], p0: Any, count: int | None) -> list[str]:
     if count is None and not positional:
         raise ValueError("The signature of `f` names no parameters after x, so give `p0`.")
     try:
-        if isinstance(p0, Mapping):
-            signature.bind(None, **p0)
-            return list(dict.fromkeys([*(p.name for p in declared if p.name in p0), *p0]))
+        if keys is not None:
+            signature.bind(None, **dict.fromkeys(keys))
+            return list(dict.fromkeys([*(p.name for p in declared if p.name in keys), *keys]))
         signature.bind(None, *range(count or len(positional)))
     except TypeError as error:
         raise TypeError(
@@ -103,19 +101,32 @@ def _names(f: Callable[..., Any], p0: Any, count: int | None) -> list[str]:
     return [*positional, *(f"{rest}[{k}]" for k in range((count or 0) - len(positional)))][:count]
 
 
-def _real(name: str, value: Any) -> Any:
-    values = read(name, value).values
-    if np.iscomplexobj(values):
-        raise TypeError(f"`{name}` must be real: fit real and imaginary parts as two parameters.")
-    return values
+_known_names = functools.lru_cache(maxsize=PROGRAMS_KEPT)(_names)  # a signature is slow to read
+_known_parameters = functools.lru_cache(maxsize=PROGRAMS_KEPT)(Parameters)
 
 
-def _entries(p0: Any) -> list[Any]:
+def _entries(p0: Any) -> Any:
     """The start of each parameter of a sequence."""
-    if isinstance(p0, list | tuple) and any(np.ndim(entry) == 0 for entry in p0):
-        return [_real(f"p0[{k}]", entry) for k, entry in enumerate(p0)]
-    values = _real("p0", p0)
-    return list(values.T) if values.ndim else [values]
+    if isinstance(p0, list | tuple) and set(map(type, p0)) <= {int, float}:
+        return np.array(p0, float)
+    if isinstance(p0, list | tuple) and not is_flat(p0) and any(np.ndim(p) == 0 for p in p0):
+        return [real(f"p0[{k}]", entry) for k, entry in enumerate(p0)]
+    values = real("p0", p0)
+    return values.T if values.ndim else values[None]
+
+
+def _flat(entries: Any, curves: int | None) -> tuple[tuple[tuple[int, ...], ...], Any]:
+    """The shape of each parameter, and all of them in one array."""
+    if isinstance(entries, np.ndarray) and entries.ndim == 1:
+        return ((),) * len(entries), entries
+    own = [entry.shape[:1] == (curves,) for entry in entries]
+    shapes = tuple(entry.shape[each:] for entry, each in zip(entries, own, strict=True))
+    xp, lead = array_module(entries), (curves,) * any(own)
+    parts = [
+        xp.broadcast_to(xp.asarray(entry, float), lead + shape).reshape(*lead, -1)
+        for entry, shape in zip(entries, shapes, strict=True)
+    ]
+    return shapes, xp.concatenate(parts, axis=-1) if parts else np.zeros(0)
 
 
 def start_of(
@@ -124,96 +135,25 @@ def start_of(
     """The model, and the flat start: with a leading axis if each curve has its own."""
     if not callable(f):
         raise TypeError(f"`f` must be a function (x, *parameters) -> y, not {f!r}.")
-    by_name = isinstance(p0, Mapping)
-    if p0 is None:
-        names = _names(f, p0, None)
-        entries = [np.ones(())] * len(names)
-    elif by_name:
-        names = _names(f, p0, len(p0))
-        entries = [_real(f"p0[{name!r}]", p0[name]) for name in names]
+    named = isinstance(p0, Mapping)
+    names_of = _known_names if inspect.isfunction(f) else _names
+    if named:
+        names = names_of(f, tuple(p0), len(p0))
+        entries: Any = [real(f"p0[{name!r}]", p0[name]) for name in names]
     else:
-        entries = _entries(p0)
-        names = _names(f, p0, len(entries))
-
-    own = [entry.shape[:1] == (curves,) for entry in entries]
-    shapes = tuple(entry.shape[each:] for entry, each in zip(entries, own, strict=True))
-    if not by_name and any(shapes):
+        entries = np.ones(len(names_of(f, None, None))) if p0 is None else _entries(p0)
+        names = names_of(f, None, len(entries))
+    shapes, start = _flat(entries, curves)
+    if not named and any(shapes):
         raise ValueError(
             "`p0` must hold one number for each parameter or, with `batch_axis`, one row of them "
             "for each curve. A dict may hold arrays."
         )
-    for name, entry in zip(names, entries, strict=True):
-        if curves is None and not is_traced(entry) and not np.isfinite(entry).all():
-            raise ValueError(f"`p0` must be finite, but is {entry} for {name}.")
     held = {fixed} if isinstance(fixed, str) else set(() if fixed is None else fixed)
     if unknown := held - set(names):
         raise ValueError(f"`fixed` has {min(unknown, key=str)!r}, but the parameters are {names}.")
-    if held == set(names):
-        raise ValueError("No parameter is left to fit: check `p0` and `fixed`.")
-
-    parameters = Parameters(tuple(names), shapes, tuple(name in held for name in names), by_name)
-    xp, lead = array_module(entries), (curves,) * any(own)
-    parts = [
-        xp.broadcast_to(xp.asarray(entry, float), lead + shape).reshape(*lead, -1)
-        for entry, shape in zip(entries, shapes, strict=True)
-    ]
-    return Model(f, parameters), xp.concatenate(parts, axis=-1)
-
-
-def _side(side: Any, parameters: Parameters, open_end: float) -> Any:
-    names, size = parameters.names, len(parameters.is_free)
-    if isinstance(side, Mapping):
-        if unknown := set(side) - set(names):
-            raise ValueError(f"`bounds` has {min(unknown)!r}, but the parameters are {[*names]}.")
-        side = [side.get(name) for name in names]
-    if isinstance(side, list | tuple) and len(side) == len(names):
-        pieces = list(zip(side, parameters.shapes, strict=True))
-    else:
-        pieces = [(side, (size,))]
-    xp, parts = array_module(side), []
-    for piece, shape in pieces:
-        values = xp.asarray(open_end if piece is None else _real("bounds", piece), float)
-        if values.size != 1 and values.shape != shape:
-            raise ValueError(
-                f"Each side of `bounds` must be a scalar, a dict, or one value for each of "
-                f"{[*names]}, but one has shape {values.shape}."
-            )
-        parts.append(xp.broadcast_to(values.ravel(), math.prod(shape)))
-    return xp.concatenate(parts)
-
-
-def box_of(bounds: Any, parameters: Parameters) -> Bounds | None:
-    """The bounds of the flat free parameters, or None if they leave all open."""
-    if bounds is None:
-        return None
-    if isinstance(bounds, Bounds):
-        bounds = bounds.lower, bounds.upper
-    elif hasattr(bounds, "lb"):
-        bounds = bounds.lb, bounds.ub
-    if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError("`bounds` must be a pair (lower, upper) or a `Bounds`.")
-    free = np.flatnonzero(parameters.is_free)
-    lower, upper = (
-        _side(side, parameters, end)[free]
-        for side, end in zip(bounds, (-np.inf, np.inf), strict=True)
+    parameters = _known_parameters(
+        tuple(names), shapes, tuple(name in held for name in names), named
     )
-    if is_traced((lower, upper)):
-        return Bounds(lower, upper)
-    if (empty := np.flatnonzero(~(lower <= upper))).size:
-        k = empty[0]
-        raise ValueError(
-            f"`bounds` leave no room for {parameters.labels[free[k]]}: lower = {lower[k]} and "
-            f"upper = {upper[k]}. The order is (all the lower bounds, all the upper bounds)."
-        )
-    return Bounds(lower, upper) if np.any((lower > -np.inf) | (upper < np.inf)) else None
-
-
-def moved_inside(start: Any, box: Bounds | None) -> Any:
-    """A start that is not strictly inside goes to the middle, or to one beyond a lone bound."""
-    if box is None:
-        return start
-    xp, (lower, upper) = array_module(box), (box.lower, box.upper)
-    low, high = xp.where(xp.isfinite(lower), lower, 0), xp.where(xp.isfinite(upper), upper, 0)
-    moved = xp.where(xp.isfinite(upper), low / 2 + high / 2, low + 1)
-    moved = xp.where(xp.isfinite(lower), moved, high - 1)
-    return xp.where((lower < start) & (start < upper), start, moved)
+    parameters.check(start if curves is None else None)
+    return Model(f, parameters), start

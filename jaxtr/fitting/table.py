@@ -1,11 +1,15 @@
 """A fit as a table, in text and in HTML."""
 
 import html
-import itertools
 import math
+import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+
+from jaxtr.problem.trees import is_array, is_traced
+from jaxtr.results.messages import MOST_NAMED
 
 STRONG = 0.9  # a correlation from which it is mentioned
 MOST_CORRELATIONS = 10
@@ -49,11 +53,78 @@ def rounded(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{digits}f}e{power:+03d}", f"{error:.{digits}f}e{power:+03d}"
 
 
-def strong_correlations(labels: list[str], correlation: np.ndarray) -> list[str]:
-    pairs = itertools.combinations(range(len(labels)), 2)
-    strong = [pair for pair in pairs if abs(correlation[pair]) >= STRONG]
-    strong.sort(key=lambda pair: -abs(correlation[pair]))
+def name_of(root: str, path: Any) -> str:
+    """As `layer.weights`, and from the root where the path begins with a number."""
+    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    name = "".join(f"[{key}]" if key.isdigit() else f".{key}" for key in keys)
+    return name[1:] if name.startswith(".") else root + name
+
+
+def entries(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def labels_of(root: str, tree: Any, batch_axes: int) -> list[str]:
+    """For each flattened parameter."""
+    return [
+        label
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for part in ((".real", ".imag") if np.iscomplexobj(leaf) else ("",))
+        for label in entries(name_of(root, path) + part, leaf.shape[batch_axes:])
+    ]
+
+
+def listed(labels: list[str], chosen: Any) -> str:
+    names = [labels[k] for k in np.flatnonzero(chosen)]
+    more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
+    return ", ".join(names[:MOST_NAMED]) + more
+
+
+def _strong_correlations(labels: list[str], matrix: np.ndarray, errors: np.ndarray) -> list[str]:
+    with np.errstate(all="ignore"):
+        correlation = np.triu(matrix / errors / errors[:, None], 1)
+    strong = np.argwhere(np.abs(correlation) >= STRONG)
+    strong = strong[np.argsort(-np.abs(correlation[*strong.T]), kind="stable")]
     return [
         f"The correlation of {labels[i]} and {labels[j]} is {correlation[i, j]:+.3f}."
         for i, j in strong[:MOST_CORRELATIONS]
     ]
+
+
+def of_one(
+    message: str, labels: list[str], values: Any, covariance: Any, notes: Any, *summary: str
+) -> Table:
+    """A note takes the place of an error."""
+    matrix = np.asarray(covariance)
+    errors = np.sqrt(np.diag(matrix))
+    cells = map(rounded, np.asarray(values).tolist(), errors.tolist())
+    rows = [
+        (label, value, str(note) or error)
+        for label, (value, error), note in zip(labels, cells, notes, strict=True)
+    ]
+    below = [*summary, *_strong_correlations(labels, matrix, errors)]
+    return Table(message, [("", "value", "error"), *rows], below)
+
+
+def of_batch(message: str, labels: list[str], values: Any, covariance: Any, good: Any) -> Table:
+    both = np.asarray(values), np.sqrt(np.diagonal(np.asarray(covariance), 0, -2, -1))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        cells = map(rounded, *(np.nanmedian(a[np.asarray(good)], axis=0).tolist() for a in both))
+    rows = [(label, *pair) for label, pair in zip(labels, cells, strict=True)]
+    return Table(message, [("", "median value", "median error"), *rows], [])
+
+
+class Printed:
+    """Shows as its table, unless its leaves are traced or are no arrays."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _has_values(self) -> bool:
+        return not is_traced(self) and any(map(is_array, jax.tree.leaves(self)))
+
+    def __repr__(self) -> str:
+        return self._table().text() if self._has_values() else f"{type(self).__name__}(...)"
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self._has_values() else None

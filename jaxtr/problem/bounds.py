@@ -79,7 +79,7 @@ def spread(bound: Any, node: Any, open_end: float) -> list[Any]:
     return [b for pair in zip(bounds, nodes, strict=True) for b in spread(*pair, open_end)]
 
 
-def _side(bound: Any, layout: Layout, open_end: float) -> list[Any]:
+def side_of(bound: Any, layout: Layout, open_end: float) -> list[Any]:
     """One side of the box, with an entry for each leaf that moves."""
     treedef = layout.skeleton.treedef
     outline = treedef.unflatten([0] * treedef.num_leaves)
@@ -100,8 +100,8 @@ def check_order(bounds: Split | None, layout: Layout) -> None:
     if bounds is None:
         return
     lowers, uppers = (
-        _side(bounds.tree.lower, layout, -np.inf),
-        _side(bounds.tree.upper, layout, np.inf),
+        side_of(bounds.tree.lower, layout, -np.inf),
+        side_of(bounds.tree.upper, layout, np.inf),
     )
     for lower, upper in zip(lowers, uppers, strict=True):
         if not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
@@ -148,8 +148,8 @@ def to_box(bounds: Split | None, layout: Layout) -> Box | None:
         return _inward(lower, upper, dtype)
 
     lowers, uppers = (
-        _side(bounds.tree.lower, layout, -np.inf),
-        _side(bounds.tree.upper, layout, np.inf),
+        side_of(bounds.tree.lower, layout, -np.inf),
+        side_of(bounds.tree.upper, layout, np.inf),
     )
     pairs = map(sides, lowers, uppers, layout.shapes, layout.dtypes)
     return Box(*(layout.flatten(side) for side in zip(*pairs, strict=True)))

@@ -28,7 +28,7 @@ def _concrete(args: Split) -> Iterator[tuple[Any, Any]]:
             yield path, leaf
 
 
-def _not_finite(args: Split) -> Iterator[str]:
+def not_finite(args: Split) -> Iterator[str]:
     for path, leaf in _concrete(args):
         if not getattr(leaf, "is_fully_addressable", True):
             continue
@@ -110,7 +110,7 @@ def with_data_checked(result: Result, args: Split) -> Result:
     if is_traced(result.status) or result.status.ndim:
         return result
     if np.asarray(result.status) == Status.NON_FINITE.value:
-        faults = [*_not_finite(args), *faults]
+        faults = [*not_finite(args), *faults]
     # Not a field, since text in the tree's structure would keep results from being stacked.
     object.__setattr__(result, "_data_faults", tuple(faults))
     return result
