@@ -53,6 +53,7 @@ EXPECTED = {
     "pinn": r"sum_of_squares: loss \S+, largest error \S+e-0[4-9]",
     "pixel_fits": r"4096 CONVERGED.*9[2-6]% of lifetimes",
     "quickstart": r"Converged.*frequency = (2\.99|3\.00)",
+    "remission": r"Converged.*hazard_ratio +0\.177 .*shape +1\.37 +0\.20.*is -106\.579",
     "tune_ridge": r"Converged.*best weight 0\.00",
 }
 
