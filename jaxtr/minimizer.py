@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxtr.core.arrays import count
+from jaxtr.core.iterate import Iterate
 from jaxtr.core.method import Limits, Method
-from jaxtr.core.state import Iterate
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.options import Options, limits_from, options_from
 from jaxtr.problem.trees import is_traced

@@ -15,16 +15,16 @@ from jax import Array
 from jaxtr.core import handover, loops
 from jaxtr.core import update as core
 from jaxtr.core.arrays import count
+from jaxtr.core.iterate import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Box
-from jaxtr.core.state import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.problem import compiling
 from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.options import (
     UNLIMITED,
-    check_version,
+    check_state,
     limit,
     limits_from,
     options_from,
@@ -278,7 +278,7 @@ def trust_region(
                 f"`trust_region` needs the objective: call {_USAGE}, or bind it with "
                 "`jaxtr.trust_region(loss)`."
             )
-        check_version(state.version)
+        check_state(state)
         layout, moving = _lay_out(params, frozen)
         x = engine.flatten(layout, moving)
         if x.shape != state.iterate.point.x.shape:

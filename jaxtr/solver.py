@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxtr.core.iterate import FORMAT_VERSION, Iterate
 from jaxtr.core.method import Limits, Method
-from jaxtr.core.state import FORMAT_VERSION, Iterate
 from jaxtr.problem import compiling
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.inputs import gather
-from jaxtr.problem.options import check_version, limits_from, options_from
+from jaxtr.problem.options import check_state, limits_from, options_from
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import Skeleton
@@ -179,7 +179,7 @@ class Solver:
             raise TypeError("The call is `solver.step(state, *args)`, with a state from `init`.")
         if state.iterate.nit.ndim:
             raise ValueError("This state is a batch: step it with `jax.vmap(solver.step)`.")
-        check_version(state.version)
+        check_state(state)
         inputs = self._gather(state.layout, args=args)
         theta = stage(state.iterate.point.x, inputs, self._options)
         if theta[0].outline != state.outline:
@@ -192,6 +192,7 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The result so far: until the state is done, the best point seen."""
+        check_state(state)
         return engine.result(
             state.iterate, state.layout, state.aux, state.outline, self._options.method
         )

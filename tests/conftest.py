@@ -71,6 +71,10 @@ EXHAUSTIVE = (
     "test_a_feedback_gain_against_differences",
     "test_a_plateau_matters_only_in_a_constraint",
     "test_a_step_lost_in_rounding_does_not_raise",
+    *(
+        f"test_a_stored_state_runs_on[{name}"
+        for name in ("costly", "five", "long", "optax", "paper")
+    ),
     "test_a_success_is_right_in_any_linear_variables",
     "test_a_tail_beside_a_thousand",
     "test_both_directions_for_every_kind_of_objective",

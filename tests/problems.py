@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
-from jaxtr.core.state import HANDED_ON
+from jaxtr.core.iterate import HANDED_ON
 
 START = np.array([-1.2, 1.0])
 

@@ -21,9 +21,9 @@ from jaxtr.core.arrays import (
     matmul,
     total,
 )
+from jaxtr.core.iterate import Secant
 from jaxtr.core.model import Model, Request
 from jaxtr.core.problem import Evaluation, Point, Problem
-from jaxtr.core.state import Secant
 from jaxtr.core.tolerances import FEW
 
 SECANT_SIZES = range(4, FEW + 1)  # below, H costs no more than the extra steps would

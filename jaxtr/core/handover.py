@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count, select
+from jaxtr.core.iterate import HANDED_ON, LAST, SECOND, TOO_SOFT, Attempt, Iterate, restarted
 from jaxtr.core.rules.plain import CRAWL
-from jaxtr.core.state import HANDED_ON, LAST, SECOND, TOO_SOFT, Attempt, Iterate, restarted
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
 

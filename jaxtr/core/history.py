@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count
-from jaxtr.core.state import History
+from jaxtr.core.iterate import History
 
 UNUSED, NEWTON, REGION, BACKTRACKED, REJECTED, ESCAPE = range(6)
 

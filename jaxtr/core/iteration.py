@@ -24,12 +24,12 @@ from jaxtr.core import (
 )
 from jaxtr.core.arrays import count, eps_of, length, norm, select
 from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.iterate import TOO_SOFT, Cache, Iterate, Secant
 from jaxtr.core.line_search import Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Request
 from jaxtr.core.problem import Evaluation, Point, Problem
 from jaxtr.core.rules.interface import Rules
-from jaxtr.core.state import TOO_SOFT, Cache, Iterate, Secant
 from jaxtr.core.subproblem import Task
 
 

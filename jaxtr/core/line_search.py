@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import count, divide, dot, finite_or
+from jaxtr.core.iterate import Search, Step
 from jaxtr.core.problem import Point
-from jaxtr.core.state import Search, Step
 
 MOST_TRIES = 30
 

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import count, eps_of, largest
+from jaxtr.core.iterate import Progress, Search, Standpoint
 from jaxtr.core.line_search import Move, Trial
 from jaxtr.core.radius import GOOD
-from jaxtr.core.state import Progress, Search, Standpoint
 from jaxtr.core.tolerances import working
 
 FLATTER = 0.9  # of the gradient's norm: progress that f may be too coarse to show

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtr.core import cg
 from jaxtr.core.arrays import eps_of
-from jaxtr.core.state import Region
+from jaxtr.core.iterate import Region
 
 SHRINK, GROW = 0.25, 2.0  # the paper's gamma_1 and gamma_2
 POOR, GOOD, EXCELLENT = 0.1, 0.75, 0.9  # its eta_1, eta_2 and beta

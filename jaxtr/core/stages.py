@@ -20,9 +20,9 @@ from jaxtr.core import certificate, handover, iteration
 from jaxtr.core.certificate import examination
 from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.constraints import lagrangian, outer
+from jaxtr.core.iterate import PLAIN, Iterate
 from jaxtr.core.iteration import Ending
 from jaxtr.core.preconditioners import reserves
-from jaxtr.core.state import PLAIN, Iterate
 from jaxtr.core.subproblem import Task
 
 T = TypeVar("T")

@@ -9,12 +9,12 @@ from jax import Array
 from jaxtr.core import bounds, cg, curvature, curvature_test, preconditioners
 from jaxtr.core.arrays import Operator, count, divide, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.iterate import Cache, Secant, Standpoint, Step
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model, Request
 from jaxtr.core.preconditioners.interface import Situation
 from jaxtr.core.problem import Box, Evaluation, Point, Problem
 from jaxtr.core.rules.interface import Plan, Rules
-from jaxtr.core.state import Cache, Secant, Standpoint, Step
 from jaxtr.core.tolerances import UNLIMITED, gradient_error
 
 

@@ -5,10 +5,10 @@ from jax import Array
 
 from jaxtr.core import bounds, certificate, iteration, stages
 from jaxtr.core.arrays import count, largest, select, some
+from jaxtr.core.iterate import PLAIN, Iterate, restarted
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point
-from jaxtr.core.state import PLAIN, Iterate, restarted
 from jaxtr.core.status import Status
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import value_error

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtr.core.arrays import matmul
 from jaxtr.fitting.columns import cast
 from jaxtr.fitting.data import Data, at_places
-from jaxtr.fitting.model import Model
+from jaxtr.fitting.model import MixingModel, Model
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import gather
@@ -54,7 +54,7 @@ def at_points(data: Data, places: Array) -> Data:
 
 def _values(free: Array, model: Model, data: Data) -> Array:
     """The curve at each point. A model that mixes points sees only those that are kept."""
-    if not model.lengths:
+    if not isinstance(model, MixingModel):
         return like_y(free, model, data)
 
     def of_length(length: int) -> Array:
@@ -80,7 +80,7 @@ def residuals(free: Array, model: Model, data: Data) -> Array:
     return r.astype(min(values.dtype, r.dtype, key=lambda dtype: dtype.itemsize))
 
 
-def _poisson(free: Array, model: Model, data: Data) -> Array:
+def poisson(free: Array, model: Model, data: Data) -> Array:
     """The logarithm of the counts' best likelihood over that under the model: half the deviance."""
     mean, y = _values(free, model, data).astype(data.y.dtype), data.y
     if data.kept is not None:
@@ -101,7 +101,7 @@ def objective(loss: str, f_scale: Any) -> Callable[..., Any]:
     """`(free, model, data) -> value`."""
     if loss == "linear" and type(f_scale) is float and f_scale == 1:
         return _SQUARES
-    return _poisson if loss == "poisson" else sum_of_squares(residuals, loss=loss, f_scale=f_scale)
+    return poisson if loss == "poisson" else sum_of_squares(residuals, loss=loss, f_scale=f_scale)
 
 
 def numbers_kept(data: Data, many: bool = False) -> Any:

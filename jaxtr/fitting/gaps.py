@@ -5,8 +5,6 @@ the gradient. For most models that is the same as leaving it out. One that mixes
 their mean, is called on the kept points alone, and so is compiled for each number of them.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -16,7 +14,7 @@ from jax import Array, lax
 from jaxtr.core.arrays import eps_of, pseudo_random, select
 from jaxtr.fitting.curves import at_points, like_y, numbers_kept
 from jaxtr.fitting.data import Data
-from jaxtr.fitting.model import Model
+from jaxtr.fitting.model import MixingModel, Model
 from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.trees import Split, is_traced, split
@@ -103,4 +101,4 @@ def completed(model: Model, data: Batched, start: Array) -> tuple[Model, Batched
     if mixed is None or not np.any(mixed):
         return model, data
     lengths = np.unique(np.reshape(kept, (mixed.size, -1)).sum(axis=1))
-    return dataclasses.replace(model, lengths=tuple(lengths[lengths > 0].tolist())), data
+    return MixingModel(model.f, model.parameters, tuple(lengths[lengths > 0].tolist())), data

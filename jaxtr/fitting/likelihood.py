@@ -34,7 +34,7 @@ class Likelihood:
     parameters: Paths
 
 
-def _value(free: Array, model: Likelihood, data: Data) -> Array:
+def negative_log_likelihood(free: Array, model: Likelihood, data: Data) -> Array:
     own = model.parameters
     return model.nll(own.shaped(own.spread(free, data.fixed)), *model.args)
 
@@ -152,7 +152,9 @@ def likelihood_fit(
         start, held, sides = curves.in_dtype((first[free], first[~free], box), dtype)
         own = jax.tree.map(lambda a: columns.cast(a, dtype) if is_inexact(a) else a, args)
         model = Likelihood(nll, own, parameters)
-        return solving.Posed(_value, model, Batched(Data(fixed=held), (False,)), start, sides)
+        return solving.Posed(
+            negative_log_likelihood, model, Batched(Data(fixed=held), (False,)), start, sides
+        )
 
     with columns.refusing() as refusals:
         args = jax.tree.map_with_path(

@@ -59,10 +59,10 @@ class Parameters(Entries):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
+    """Released pickles hold its structure as a pytree, so it can gain no field."""
+
     f: Callable[..., Any]
     parameters: Parameters
-    # The numbers of points that the curves keep, if f mixes its points and some are omitted.
-    lengths: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def __call__(self, x: Any, free: Array, fixed: Array) -> Any:
         own, pieces = self.parameters, []
@@ -77,6 +77,14 @@ class Model:
             return self.f(x, *values)
 
         return at(headings.in_fitting_types(at, x, free.dtype) if isinstance(x, dict) else x)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MixingModel(Model):
+    """One that mixes its points, of which some are omitted."""
+
+    lengths: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # that the curves keep
 
 
 def _names(f: Callable[..., Any], keys: tuple[str, ...] | None, count: int | None) -> list[str]:

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr.core.iterate import FORMAT_VERSION, Iterate
 from jaxtr.core.method import PRESETS, Limits, Method
-from jaxtr.core.state import FORMAT_VERSION
 from jaxtr.problem.derivatives import WAYS
 from jaxtr.problem.trees import is_array, is_traced
 
@@ -86,9 +86,19 @@ def in_dtype(limits: Limits, dtype: Any) -> Limits:
 
 
 def check_version(stored: Any) -> None:
-    """Refuse a state from a later release, whose fields may mean something else."""
+    """Refuse what a later release stored, whose fields may mean something else."""
     if not is_traced(stored) and np.any(np.asarray(stored) > FORMAT_VERSION):
         raise ValueError(
             f"This state has format version {stored}, and this jaxtr reads up to "
             f"{FORMAT_VERSION}. Upgrade jaxtr."
+        )
+
+
+def check_state(state: Any) -> None:
+    """Refuse one of another format, as an old pickle opens to."""
+    check_version(state.version)
+    if not isinstance(state.iterate, Iterate):
+        raise ValueError(
+            "An earlier release saved this state. Open it with `jaxtr.upgrade(state, like)`, where "
+            "`like` is a state fresh from `init`."
         )

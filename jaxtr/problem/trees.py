@@ -74,6 +74,10 @@ class Skeleton:
         return self.treedef.unflatten([next(rest) if x is None else x for x in self.leaves])
 
 
+def skeleton_of(treedef: Any, leaves: tuple[Any, ...], watchful: bool = False) -> Skeleton:
+    return Skeleton(treedef, tuple(_cache_key(leaf, watchful) for leaf in leaves), leaves)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Split:
@@ -92,9 +96,7 @@ def split(tree: Any, traced: Callable[[Any], bool] = is_array, watchful: bool = 
     leaves, treedef = jax.tree.flatten(tree)
     static = tuple(None if traced(leaf) else leaf for leaf in leaves)
     arrays = tuple(leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None)
-    return Split(
-        arrays, Skeleton(treedef, tuple(_cache_key(leaf, watchful) for leaf in static), static)
-    )
+    return Split(arrays, skeleton_of(treedef, static, watchful))
 
 
 def anonymous(parts: Any) -> Any:

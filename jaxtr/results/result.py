@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxtr.core.arrays import eps_of, select
+from jaxtr.core.iterate import DEFINITE, PLAIN, SINGULAR, History, Iterate
 from jaxtr.core.method import Method
 from jaxtr.core.problem import Point
-from jaxtr.core.state import DEFINITE, PLAIN, SINGULAR, History, Iterate
 from jaxtr.core.status import Reason, Status, is_minimum
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.parameters import Layout

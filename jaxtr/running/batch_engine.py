@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtr.core import handover, stages
 from jaxtr.core.arrays import count, select
+from jaxtr.core.iterate import Iterate
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point
-from jaxtr.core.state import Iterate
 from jaxtr.core.status import Status
 from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.state import Iterate
+from jaxtr.core.iterate import Iterate
 from jaxtr.problem import compiling
 from jaxtr.problem.bounds import check_order, split_bounds
 from jaxtr.problem.inputs import Inputs, gather

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import curvature, handover, iteration, loops, preconditioners, rules, stages, state
+from jaxtr.core import curvature, handover, iteration, loops, preconditioners, rules, stages
 from jaxtr.core.arrays import count
+from jaxtr.core.iterate import HANDED_ON, PLAIN, Iterate, with_constraints
+from jaxtr.core.iterate import initial as unevaluated
 from jaxtr.core.method import Limits, Method
-from jaxtr.core.state import Iterate
 from jaxtr.core.status import Status
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import FEW
@@ -62,9 +63,9 @@ def _with_room(iterate: Iterate, chosen: Any = None) -> Iterate:
 def initial(theta: Theta, x: Array, options: Options) -> Iterate:
     """With no more than the first stage of this solve needs."""
     method, aux = options.method, theta[0].output.program.shapes[1:]
-    blank = state.initial(x, method, aux, options.history)
+    blank = unevaluated(x, method, aux, options.history)
     if (outline := theta[0].outline) is not None:
-        blank = state.with_constraints(blank, outline.size)
+        blank = with_constraints(blank, outline.size)
         return _with_room(blank) if method.safeguards else blank
     secant = curvature.blank_secant(x) if _takes_secant_steps(theta, method) else None
     normal_matrix = jnp.zeros((x.size, x.size), x.dtype) if options.normal_matrix else None
@@ -113,7 +114,7 @@ def may_go_on(iterate: Iterate) -> bool:
     """Whether a stored state is in the second stage or, being traced, may be."""
     if iterate.cache is None and iterate.lagrangian is None:
         return False
-    return is_traced(iterate.stage) or int(iterate.stage) != state.PLAIN
+    return is_traced(iterate.stage) or int(iterate.stage) != PLAIN
 
 
 def handed_on(theta: Theta, x: Array, outcome: Outcome, options: Options) -> Iterate:
@@ -125,7 +126,7 @@ def handed_on(theta: Theta, x: Array, outcome: Outcome, options: Options) -> Ite
         best=outcome.point,
         best_norm=outcome.gradient_norm,
         progress=blank.progress._replace(first_norm=way.first_norm, excess=way.excess),
-        stage=count(state.HANDED_ON),
+        stage=count(HANDED_ON),
         status=outcome.status,
         nit=outcome.nit,
         nfev=outcome.nfev,

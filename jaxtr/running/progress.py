@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtr.core.state import Iterate
+from jaxtr.core.iterate import Iterate
 from jaxtr.core.status import Status
 from jaxtr.problem.tracing import Program
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core.arrays import count, select
-from jaxtr.core.state import HANDED_ON, Iterate
+from jaxtr.core.iterate import HANDED_ON, Iterate
 from jaxtr.core.status import Status
 
 

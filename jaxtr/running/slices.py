@@ -14,10 +14,10 @@ from jax import Array
 from jaxtr.core import iteration, stages
 from jaxtr.core.certificate import examination
 from jaxtr.core.certificate.examination import Examination
+from jaxtr.core.iterate import Iterate
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.preconditioners import reserves
-from jaxtr.core.state import Iterate
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
 from jaxtr.problem.options import Options

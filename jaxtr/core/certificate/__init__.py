@@ -9,11 +9,11 @@ from jaxtr.core.certificate import examination, regular, table
 from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.iterate import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Step
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Box, Point
 from jaxtr.core.rules.plain import CRAWL
-from jaxtr.core.state import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Step
 from jaxtr.core.status import Status, is_among
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import FAR, FEW, REACH, negative

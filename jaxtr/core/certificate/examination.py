@@ -13,8 +13,8 @@ from jaxtr.core.certificate.flatness import Flatness, Neighbourhood
 from jaxtr.core.certificate.steadiness import Steadiness
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
+from jaxtr.core.iterate import Cache, Iterate
 from jaxtr.core.problem import Point, Problem
-from jaxtr.core.state import Cache, Iterate
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import (
     CLEAR,

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtr.core import cg, curvature_test, progress
 from jaxtr.core.arrays import divide, every, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.state import Iterate
+from jaxtr.core.iterate import Iterate
 from jaxtr.core.tolerances import flat, value_error, working
 
 

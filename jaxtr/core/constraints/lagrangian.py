@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, divide, dot, every, largest, select
+from jaxtr.core.iterate import Iterate, Lagrangian
 from jaxtr.core.problem import Box, ConstraintValues, Evaluation, Point, Problem, Saturation
-from jaxtr.core.state import Iterate, Lagrangian
 from jaxtr.core.subproblem import Task
 
 

@@ -17,9 +17,9 @@ from jaxtr.core.certificate.table import Findings
 from jaxtr.core.constraints import lagrangian, optimality, units
 from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
 from jaxtr.core.constraints.units import Units
+from jaxtr.core.iterate import Iterate, Lagrangian, restarted
 from jaxtr.core.iteration import Ending
 from jaxtr.core.problem import Box
-from jaxtr.core.state import Iterate, Lagrangian, restarted
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
 

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxtr.core.arrays import divide, finite_or, norm, pseudo_random
 from jaxtr.core.constraints.lagrangian import parts
+from jaxtr.core.iterate import Iterate
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Iterate
 from jaxtr.core.tolerances import CLEAR
 
 PROBES = 8  # products with the Jacobian; exact for rows whose entries lie within so many columns

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxtr.core import bounds, cg, curvature, loops
 from jaxtr.core.arrays import count, eps_of, finite_or, largest, length
+from jaxtr.core.iterate import Cache
 from jaxtr.core.model import Model
 from jaxtr.core.preconditioners import band, cholesky, dense, diagonal, recycled, reserves, user
 from jaxtr.core.preconditioners.interface import Preconditioner, Situation
 from jaxtr.core.problem import Evaluation, Point, Problem
-from jaxtr.core.state import Cache
 from jaxtr.core.tolerances import FEW, gradient_error
 
 # Iterations without progress. Where J is singular, the model may promise a gain for ever.

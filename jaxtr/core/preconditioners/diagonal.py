@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxtr.core import cg, loops, radius
 from jaxtr.core.arrays import Operator, count, divide, finite_or, largest, length, pseudo_random
+from jaxtr.core.iterate import Standpoint
 from jaxtr.core.model import Model, Scaling
 from jaxtr.core.preconditioners.interface import Preconditioner, Situation
-from jaxtr.core.state import Standpoint
 from jaxtr.core.tolerances import NEGLIGIBLE
 
 SWEEPS, SAMPLES = 6, 4  # of Ruiz's equilibration, and the products for each

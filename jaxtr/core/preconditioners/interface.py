@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxtr.core.arrays import every
+from jaxtr.core.iterate import Cache, Standpoint
 from jaxtr.core.model import Model, Request
 from jaxtr.core.problem import Problem
-from jaxtr.core.state import Cache, Standpoint
 
 
 class Situation(NamedTuple):

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxtr.core import cg, loops
 from jaxtr.core.arrays import count, select
+from jaxtr.core.iterate import Cache
 from jaxtr.core.model import Model
 from jaxtr.core.preconditioners.interface import Preconditioner, Situation
-from jaxtr.core.state import Cache
 
 IN_USE = -1  # in place of the count: it solved the last model
 BACK_OFF = 4  # each failure makes CG run this many times as long before the next try

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxtr.core import loops, radius
 from jaxtr.core.arrays import divide
+from jaxtr.core.iterate import Search, Standpoint
 from jaxtr.core.line_search import Judgement, Trial
-from jaxtr.core.state import Search, Standpoint
 
 SUFFICIENT = 1e-4  # Armijo's constant, as in Nocedal and Wright, section 3.1
 STEEP = 0.2  # a step is extrapolated while its last slope is over this share of its first

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxtr.core.cg import Solution, Truncation
+from jaxtr.core.iterate import Standpoint
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model
 from jaxtr.core.preconditioners.interface import Preconditioner
 from jaxtr.core.radius import Resize
-from jaxtr.core.state import Standpoint
 
 
 class Assessment(NamedTuple):

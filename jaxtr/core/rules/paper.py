@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxtr.core import cg, radius
 from jaxtr.core.arrays import eps_of, every
+from jaxtr.core.iterate import Standpoint
 from jaxtr.core.line_search import Judgement, Trial, cubic_factor
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
 from jaxtr.core.rules.interface import Assessment, Plan, Rules
-from jaxtr.core.state import Standpoint
 
 KAPPA = 0.01
 

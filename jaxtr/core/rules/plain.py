@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxtr.core import cg, curvature, radius
 from jaxtr.core.arrays import SHORT, count, divide, eps_of, length
+from jaxtr.core.iterate import Standpoint
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
 from jaxtr.core.rules import acceptance
 from jaxtr.core.rules.interface import Assessment, Plan, Rules
-from jaxtr.core.state import Standpoint
 
 LOOSEST_TOLERANCE = 0.1  # of CG; on CUTEst, 0.03 and 0.3 do the same work to within 3%
 NEWTON_LIMIT = 1e3  # radii: on a straight slope H is all but zero, and the step absurd

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxtr.core import cg, preconditioners, progress, radius
 from jaxtr.core.arrays import divide, eps_of, largest, length
+from jaxtr.core.iterate import Cache, Standpoint
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
@@ -15,7 +16,6 @@ from jaxtr.core.problem import Problem
 from jaxtr.core.rules import acceptance
 from jaxtr.core.rules.interface import Assessment, Plan, Rules
 from jaxtr.core.rules.plain import LAST_PATIENCE, LOOSEST_TOLERANCE, NEWTON_LIMIT
-from jaxtr.core.state import Cache, Standpoint
 from jaxtr.core.tolerances import CLEAR, REACH, UNLIMITED, flat, gradient_error, least_decrease
 
 LEAST_GAIN = 1e-3  # a long detour for less sends nearly parallel parameters far astray
