@@ -10,6 +10,7 @@ import numpy as np
 from jaxtr.core import history as kinds_of_step
 from jaxtr.fitting import Fit
 from jaxtr.fitting.data import at_places
+from jaxtr.fitting.model import MixingModel
 from jaxtr.problem.inputs import split_args
 from jaxtr.problem.parameters import lay_out
 from jaxtr.results.result import Result
@@ -113,7 +114,7 @@ def fit(fit: Fit, *, curve: int | None = None) -> "Figure":
     def predicted(at: Any) -> list[np.ndarray]:
         return [np.asarray(part if curve is None else part[curve]) for part in fit.predict(at)]
 
-    mixes = bool(fit._problem.tree[1].lengths)  # then its curve depends on the points it is given
+    mixes = isinstance(fit._problem.tree[1], MixingModel)  # its curve depends on its points
     at, shown = (at_places(x, kept.shape, np.flatnonzero(kept)), ...) if mixes else (x, kept)
     values, errors = (
         np.broadcast_to(a, y.shape if mixes else kept.shape)[shown] for a in predicted(at)
