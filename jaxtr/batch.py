@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.status import Status
+from jaxtr.problem import devices
 from jaxtr.problem.batching import Batched, axes_of, batched
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds
 from jaxtr.problem.constraints import split_constraints
@@ -20,6 +21,7 @@ from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
 from jaxtr.running import batch_engine
 from jaxtr.running import progress as host
+from jaxtr.running.mesh import run as run_on_mesh
 from jaxtr.running.workers import Workers, count_workers
 
 
@@ -91,13 +93,14 @@ def minimize_batch(
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {mesh!r}.")
         if progress or callback is not None:
             raise ValueError("`progress` and `callback` do not work with `mesh`: drop one of them.")
-        return batch_engine.run_on_mesh(given, limits, options, mesh)
+        return run_on_mesh(given, limits, options, mesh)
 
     theta, starts = batch_engine.prepare(given, options)
     if bounds_axis is None:
         check_order(given.tree[3], theta.tree[1].layout)
     first_args = given.apply(lambda leaf: leaf[0] if isinstance(leaf, np.ndarray) else 0).tree[2]
-    runs = solve(theta, starts, limits, options, most, progress, callback)
+    with devices.working_on(devices.holding((theta, starts))):
+        runs = solve(theta, starts, limits, options, most, progress, callback)
     return with_data_checked(runs, first_args)
 
 

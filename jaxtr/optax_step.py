@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from jaxtr.problem.options import (
 )
 from jaxtr.problem.parameters import Layout, is_complex, is_opaque, lay_out
 from jaxtr.problem.staging import stage
-from jaxtr.problem.trees import is_traced
+from jaxtr.problem.trees import is_key, is_traced
 from jaxtr.running import engine
 from jaxtr.running.sensitivity import Theta
 
@@ -103,10 +104,6 @@ def _lay_out(params: chex.ArrayTree, frozen: Any) -> tuple[Layout, list[Array]]:
     return lay_out(params, frozen(params) if is_function else frozen)
 
 
-def _like_params(layout: Layout, moving: list[Array]) -> Any:
-    return layout.with_gaps(layout.arrays(moving, [jnp.zeros_like(leaf) for leaf in layout.fixed]))
-
-
 def _bind(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
     """The function of the parameters alone, given the extra keywords that it takes."""
     if isinstance(function, SumOfSquares):
@@ -138,15 +135,44 @@ def _differences(layout: Layout, new: Array, old: Array, box: Box | None) -> lis
 
 
 def _state_of(iterate: Iterate, layout: Layout) -> TrustRegionState:
-    grad = _like_params(layout, [g.conj() for g in layout.unflatten(iterate.point.gradient)])
+    moving = [g.conj() for g in layout.unflatten(iterate.point.gradient)]
+    grad = layout.with_gaps(layout.arrays(moving, [*map(jnp.zeros_like, layout.fixed)]))
     return TrustRegionState(count(FORMAT_VERSION), iterate.point.fun, grad, iterate)
+
+
+def _value_dtype(fun: Any, layout: Layout) -> Any:
+    """That of the loss, since `optax.value_and_grad_from_state` takes no other from the state.
+
+    Where the loss is not known yet, it is taken to be that of the parameters, as optax does.
+    """
+    guess = layout.dtype
+    if len(dtypes := {jnp.finfo(dtype).dtype for dtype in layout.dtypes}) == 1:
+        guess = dtypes.pop()
+    try:
+        value = jax.eval_shape(lambda own, x: jnp.asarray(fun(own.tree(x))), layout, layout.flat)
+    except Exception:  # there is none, or it needs more; `update` reports any real fault
+        return guess
+    return value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else guess
+
+
+def _in_form_of(old: TrustRegionState, new: TrustRegionState) -> TrustRegionState:
+    """A loop needs a state of one type, though `init` may have seen only the floating leaves."""
+    before, treedef = jax.tree.flatten(old.grad, is_leaf=lambda leaf: leaf is None)
+    after, own = jax.tree.flatten(new.grad, is_leaf=lambda leaf: leaf is None)
+    if operator.eq(treedef, own):
+        after = [None if was is None else now for was, now in zip(before, after, strict=True)]
+    dtype = jnp.result_type(old.value)
+    value = new.value if new.value.dtype == dtype else new.value.astype(dtype)
+    return new._replace(value=value, grad=jax.tree.unflatten(own, after))
 
 
 def _outputs(theta: Theta, iterate: Iterate, x: Array) -> tuple[optax.Updates, TrustRegionState]:
     layout = theta[1].layout
     box = to_box(theta[1].bounds, layout)
-    updates = _like_params(layout, _differences(layout, iterate.point.x, x, box))
-    return updates, _state_of(iterate, layout)
+    # Nothing can be added to a random key, not even zero.
+    fixed = [None if is_key(leaf) else jnp.zeros_like(leaf) for leaf in layout.fixed]
+    steps = _differences(layout, iterate.point.x, x, box)
+    return layout.with_gaps(layout.arrays(steps, fixed)), _state_of(iterate, layout)
 
 
 def _plain_move(
@@ -189,10 +215,13 @@ def _move(
     return second(theta, limits, state.iterate, x, before.nit, method)
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _first_state(layout: Layout, moving: list[Array], method: Method) -> TrustRegionState:
+@functools.partial(jax.jit, static_argnames=("method", "dtype"))
+def _first_state(
+    layout: Layout, moving: list[Array], method: Method, dtype: Any
+) -> TrustRegionState:
     iterate = initial(layout.flatten(moving), method)
     state = _state_of(engine.storable(iterate, method), layout)
+    state = state._replace(value=state.value.astype(dtype))
     return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 
 
@@ -256,7 +285,8 @@ def trust_region(
         limits = limits._replace(max_cg_steps=limit("max_cg_steps", max_cg_steps, least=1))
 
     def init(params: optax.Params) -> TrustRegionState:
-        return _first_state(*_lay_out(params, frozen), options.method)
+        layout, moving = _lay_out(params, frozen)
+        return _first_state(layout, moving, options.method, _value_dtype(fun, layout))
 
     def update(
         updates: optax.Updates,
@@ -283,9 +313,10 @@ def trust_region(
         x = engine.flatten(layout, moving)
         if x.shape != state.iterate.point.x.shape:
             raise ValueError("The state was made for other parameters: call `init` with these.")
-        # The objective is traced afresh at each call, since what it closes over may have changed.
+        # A remembered trace would keep its minibatch alive.
         inputs = gather(layout, _bind(function, extra), (), bounds)
-        theta = stage(x, inputs, options, live=True)
-        return _move(theta, limits, state.iterate, x, options.method)
+        theta = stage(x, inputs, options, keep=False)
+        steps, after = _move(theta, limits, state.iterate, x, options.method)
+        return steps, _in_form_of(state, after)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

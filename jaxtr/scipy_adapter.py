@@ -1,5 +1,6 @@
 """`scipy_method`: jaxtr as a custom method of `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from jaxtr.minimizer import minimize
 from jaxtr.problem import host
 from jaxtr.problem.constraints import Constraint
 from jaxtr.problem.scipy_forms import bounds_from, constraints_from
+from jaxtr.problem.surroundings import Surroundings
+from jaxtr.results.result import Result
 from jaxtr.solver import State
 
 if TYPE_CHECKING:
@@ -36,6 +39,40 @@ def _watcher(callback: Callable[..., Any], result_type: type) -> Callable[[State
             callback(x)
 
     return watch
+
+
+def _solve(
+    functions: host.HostObjective,
+    x0: np.ndarray,
+    bounds: Any,
+    constraints: Any,
+    callback: Callable[[State], None] | None,
+    keywords: dict[str, Any],
+) -> Result:
+    box, args = bounds_from(bounds, x0.size), functions.args
+    conditions = constraints_from(constraints, x0, box, functions)
+    objective: Callable[..., Any] = host.Ticketed(functions.fun)
+    if callable(functions.jac):
+        objective, keywords = host.value, keywords | {"derivatives": "differences"}
+        # The host has its own copy of `args`, but a `jaxtr.Constraint` is traced with them.
+        given = constraints if isinstance(constraints, list | tuple) else [constraints]
+        args = args if any(isinstance(each, Constraint) for each in given) else ()
+    with functions.ticket() as ticket:
+        result = minimize(
+            objective,
+            x0,
+            (ticket, *args),
+            bounds=box,
+            constraints=conditions,
+            hessp=None if functions.hess is None and functions.hessp is None else host.product,
+            callback=callback,
+            **keywords,
+        )
+    if functions.error is not None:
+        raise functions.error
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt  # as SciPy's own methods do, or a caller's loop would go on
+    return result
 
 
 def scipy_method(
@@ -82,28 +119,14 @@ def scipy_method(
     keywords |= {name: options[name] for name in _OPTIONS if name in options}
     x0 = np.atleast_1d(np.asarray(x0, np.float64))
 
-    functions = host.HostObjective(fun, jac, hess, hessp, args)
-    with jax.enable_x64(True), functions.ticket() as ticket:
-        box = bounds_from(bounds, x0.size)
-        conditions = constraints_from(constraints, x0, box, functions)
-        objective: Callable[..., Any] = host.Ticketed(fun)
-        if callable(jac):
-            objective, keywords["derivatives"] = host.value, "differences"
-            # The host has its own copy of `args`, but a `jaxtr.Constraint` is traced with them.
-            given = constraints if isinstance(constraints, list | tuple) else [constraints]
-            args = args if any(isinstance(each, Constraint) for each in given) else ()
-        result = minimize(
-            objective,
-            x0,
-            (ticket, *args),
-            bounds=box,
-            constraints=conditions,
-            hessp=None if hess is None and hessp is None else host.product,
-            callback=None if callback is None else _watcher(callback, OptimizeResult),
-            **keywords,
-        )
-        if result.status == Status.INTERRUPTED:
-            raise KeyboardInterrupt  # as SciPy's own methods do, or a caller's loop would go on
+    given: list[Any] = [fun, jac, hess, hessp, args, constraints, callback]
+    surroundings = Surroundings(given)
+    # The user's code runs with x64 on throughout, on the host too.
+    shield = surroundings.unseen_by_jax if surroundings.uses_jax else contextlib.nullcontext
+    with shield(), jax.enable_x64(True):
+        *functions, constraints, callback = given
+        watcher = None if callback is None else _watcher(callback, OptimizeResult)
+        result = _solve(host.HostObjective(*functions), x0, bounds, constraints, watcher, keywords)
         counts = {
             name: int(getattr(result, name))
             for name in ("status", "reason", "nit", "nfev", "njev", "nhev")
@@ -116,7 +139,7 @@ def scipy_method(
             message=result.message,
             **counts,
         )
-        if conditions:
+        if result.violation is not None:
             outcome.multipliers = jax.tree.map(np.array, result.multipliers)
             outcome.constr_violation = outcome.maxcv = float(np.asarray(result.violation))
     if disp:

@@ -35,12 +35,8 @@ def forget_programs():
 
 
 @pytest.fixture
-def float32(request, monkeypatch):
+def float32():
     """x64 is off, as it is for a user who has set nothing."""
-    # JAX gives a NumPy array the dtype that it had before, for as long as anything holds it.
-    for name, value in vars(request.module).items():
-        if isinstance(value, np.ndarray):
-            monkeypatch.setattr(request.module, name, value.copy())
     with jax.enable_x64(False):
         yield
 

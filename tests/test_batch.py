@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import Status
+from jaxtr.running import queue
 from tests.problems import compilations, rosenbrock, tolerance
 
 
@@ -152,6 +153,32 @@ def test_members_that_share_a_large_matrix_go_side_by_side():
     for runs in (solve(ys), program.compile()(ys)):
         assert np.flatnonzero(~np.asarray(runs.success)).tolist() == [3]
         assert_allclose(runs.x[4:], expected, atol=1e-10)
+
+
+@pytest.mark.thorough
+def test_the_strategy_is_that_of_the_device_that_will_run_the_batch(monkeypatch):
+    def fun(x):
+        return jnp.sum(jnp.cosh(x * jnp.ones(777)))
+
+    def solve(starts):
+        return jaxtr.minimize_batch(fun, starts, method="steihaug").x
+
+    def goes_side_by_side():
+        return "tensor<5x777xf64>" in jax.jit(lambda x: solve(x)).lower(starts).as_text()
+
+    def spied(jobs, *rest, run=queue.run):
+        widths.append(jobs.width)
+        return run(jobs, *rest)
+
+    starts, cpu, widths = np.arange(5.0), jax.devices("cpu")[0], []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert goes_side_by_side()
+    for device in (cpu, "cpu"):
+        with jax.default_device(device):
+            assert not goes_side_by_side()
+    monkeypatch.setattr(queue, "run", spied)
+    assert_allclose(solve(jax.device_put(starts, cpu)), 0, atol=1e-6)
+    assert widths == [0]
 
 
 def test_under_nested_vmaps_members_take_turns():

@@ -1,5 +1,8 @@
 """`trust_region` against optax's contract, and inside the libraries that call optax."""
 
+import gc
+import weakref
+
 import chex
 import equinox as eqx
 import jax
@@ -232,3 +235,76 @@ class TestClients:
         solver = optimistix.OptaxMinimiser(jaxtr.trust_region(), rtol=1e-6, atol=1e-6)
         solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.asarray(START))
         assert_allclose(solution.value, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("params", "loss", "bound"),
+    [
+        (jnp.bfloat16, jnp.bfloat16, False),
+        pytest.param(jnp.float16, jnp.float16, False, marks=pytest.mark.thorough),
+        pytest.param(jnp.bfloat16, jnp.float32, True, marks=pytest.mark.thorough),
+        pytest.param(jnp.float32, jnp.bfloat16, True, marks=pytest.mark.thorough),
+    ],
+)
+def test_the_usual_loop_takes_half_precision(params, loss, bound, float32):
+    def fun(x):
+        return jnp.sum((x.astype(loss) - 2) ** 2)
+
+    optimizer = jaxtr.trust_region(fun if bound else None, method="steihaug")
+    x, state, _ = loop(optimizer, fun, jnp.zeros(2, params), 8)
+    assert (x.dtype, state.value.dtype) == (params, loss)
+    assert_allclose(x.astype(float), 2, atol=0.02)
+
+
+def test_equinox_applies_the_update_of_a_model_with_a_key(float32):
+    class Model(eqx.Module):
+        weight: jax.Array
+        key: jax.Array
+        count: jax.Array
+
+    def loss(model):
+        return jnp.sum((model.weight - 2) ** 2)
+
+    def step(carry, _):
+        model, state = carry
+        updates, state = optimizer.update(eqx.filter_grad(loss)(model), state, model)
+        return (eqx.apply_updates(model, updates), state), None
+
+    optimizer = jaxtr.trust_region(loss, method="steihaug")
+    first = Model(jnp.zeros(2), jax.random.key(0), jnp.array(3))
+    state = optimizer.init(eqx.filter(first, eqx.is_inexact_array))
+    (model, _), _ = jax.lax.scan(step, (first, state), length=5)
+    assert_allclose(model.weight, 2, rtol=1e-5)
+    assert (model.key == first.key, model.count) == (True, 3)
+
+
+@pytest.mark.parametrize("make", [jnp.array, np.array])
+def test_an_eager_update_keeps_no_batch_alive(make, float32):
+    def loss(x, batch):
+        return jnp.mean((x[None] - batch) ** 2)
+
+    optimizer, x, batches = jaxtr.trust_region(method="steihaug"), jnp.zeros(2), []
+    state = optimizer.init(x)
+    for k in range(4):
+        batches.append(weakref.ref(batch := make(np.full((100, 2), k, np.float32))))
+        _, state = optimizer.update(x, state, x, value_fn=loss, batch=batch)
+        _, state = optimizer.update(x, state, x, value_fn=lambda x, y=batch: loss(x, y))
+    del batch
+    gc.collect()
+    assert state.value < 9
+    assert [reference() for reference in batches] == [None] * 4
+
+
+@pytest.mark.parametrize("activation", [jnp.square, jax.nn.softplus])
+def test_no_tracer_is_leaked(activation, float32):
+    optimizer = jaxtr.trust_region(method="steihaug")
+
+    def step(x, y):
+        def loss(x):
+            return jnp.sum(activation(x - y))
+
+        solution = jaxtr.minimize(loss, x, method="steihaug").x
+        return solution + optimizer.update(x, optimizer.init(x), x, value_fn=loss)[0]
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(step, jnp.zeros(2), jnp.zeros(2)).shape == (2,)

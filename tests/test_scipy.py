@@ -172,3 +172,29 @@ def test_a_malformed_constraint_is_named(constraint, words):
         scipy.optimize.minimize(
             rosenbrock, [1.0, 2.0], method=jaxtr.scipy_method, constraints=constraint
         )
+
+
+@pytest.mark.thorough
+def test_a_constraint_with_a_jacobian_compiles_once():
+    def solve(total, lower):
+        limit = {"type": "ineq", "fun": lambda x: total - x.sum(), "jac": lambda x: -np.ones(2)}
+        fun, bounds = lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), [(lower, 9), (-9, 9)]
+        return minimize(fun, [0.0, 0.0], jac=True, bounds=bounds, constraints=limit).x
+
+    assert_allclose(solve(1, -9), 0.5)
+    with compilations() as events:
+        assert_allclose(solve(3, 1.75), [1.75, 1.25])
+    assert not events
+
+
+@pytest.mark.parametrize("kind", [StopIteration, GeneratorExit, ZeroDivisionError])
+@pytest.mark.parametrize("jac", [None, rosen_der])
+def test_the_users_exception_comes_out_as_itself(kind, jac):
+    error = kind("mine")
+
+    def fun(x):
+        raise error
+
+    with pytest.raises(kind) as raised:
+        minimize(fun, START, jac=jac)
+    assert raised.value is error

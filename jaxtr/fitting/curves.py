@@ -24,6 +24,8 @@ from jaxtr.problem.parameters import lay_out
 from jaxtr.problem.staging import stage
 from jaxtr.running.sensitivity import Theta
 
+OPTIONS = options_from("default", False, "auto", False)
+
 
 def curve(free: Array, model: Model, data: Data) -> Array:
     values = jnp.asarray(model(data.x, free, data.fixed))
@@ -123,7 +125,7 @@ def staged(
     """The traced objective of the first curve. `with_data` gives that of any other."""
     first = free[0] if free.ndim > 1 else free
     inputs = gather(lay_out(first)[0], fun, (model, data.apply(lambda leaf: leaf[0]).tree), box)
-    return stage(first, inputs, options_from("default", False, "auto", False))
+    return stage(first, inputs, OPTIONS)
 
 
 def with_data(theta: Theta, data: Data) -> Theta:

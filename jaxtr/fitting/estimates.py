@@ -15,12 +15,12 @@ from jaxtr.fitting.columns import array_module
 from jaxtr.fitting.entries import Entries
 from jaxtr.fitting.errors import Estimate
 from jaxtr.fitting.precision import on_host, working_in
+from jaxtr.problem import memory
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
-from jaxtr.problem.trees import Split, is_data, is_traced, split
+from jaxtr.problem.trees import Split, is_traced
 from jaxtr.results.messages import X64, tally
 from jaxtr.results.result import Result, check_members
-from jaxtr.running import calls
 
 _ROUNDED = (
     "The float64 data were rounded to float32, and lost {}: a JAX transformation keeps its own "
@@ -149,14 +149,15 @@ class Estimates(table.Printed):
     def _working_on(self, inputs: Any = None) -> Any:
         if np.ndim(self.status) != any(self._data.mapped):
             raise ValueError("These fits were stacked by `vmap`: call their methods inside it.")
-        return working_in(self._result.x.dtype == np.float64, (self, inputs, calls.probe()))
+        return working_in(self._result.x.dtype == np.float64, (self, inputs, memory.probe()))
 
     def intervals(self, level: float = 0.6827) -> tuple[Any, Any]:
         """Confidence intervals by profile likelihood: `(lower, upper)`, each shaped like `x`.
 
         Each end is where the best fit with that parameter held has become worse by the amount that
         `level` allows, scaled as the covariance is. A side that never closes is infinite, or is
-        the bound. An end that could not be found is NaN.
+        the bound. An end that could not be found is NaN, as all are once a value that the model
+        reads has changed since the fit.
 
         Examples:
             >>> import jax.numpy as jnp, jaxtr
@@ -168,9 +169,8 @@ class Estimates(table.Printed):
             raise ValueError(f"`level` must lie between 0 and 1, as 0.95 does, not {level!r}.")
         with self._working_on() as (dtype, _):
             deviations = dtype.type(statistics.NormalDist().inv_cdf((1 + float(level)) / 2))
-            problem = split(self._problem.tree, is_data, watchful=True)
             parts = self._data, self._box, self._result, self._errors, deviations
-            ends = on_host(profile.intervals(problem, *parts))
+            ends = on_host(profile.intervals(self._problem, *parts))
         spread = functools.partial(self._parameters.spread, fixed=self._data.tree.fixed)
         lower, upper = (self._parameters.shaped(spread(ends[..., k, :])) for k in range(2))
         return lower, upper

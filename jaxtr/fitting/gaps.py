@@ -15,7 +15,7 @@ from jaxtr.core.arrays import eps_of, pseudo_random, select
 from jaxtr.fitting.curves import at_points, like_y, numbers_kept
 from jaxtr.fitting.data import Data
 from jaxtr.fitting.model import MixingModel, Model
-from jaxtr.problem import compiling
+from jaxtr.problem import memory
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.trees import Split, is_traced, split
 
@@ -72,7 +72,7 @@ def _whitener(data: Data) -> Array:
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
 
 
-@compiling.jit()
+@memory.jit
 def _completed(model: Split, data: Batched, start: Array) -> tuple[Batched, Array | None]:
     def complete(data: Data, start: Array) -> tuple[Data, Array | None]:
         if data.covariance is not None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxtr.problem.surroundings import Surroundings
 from jaxtr.problem.tracing import equations_of
 
 Table = dict[Any, Any]
@@ -28,7 +29,8 @@ def _reads(jaxpr: core.Jaxpr, variable: Any) -> bool:
 
 def used(function: Callable[..., Any], table: Table, *rest: Any) -> list[Any]:
     """The headings of the columns whose values `function(table, *rest)` reads."""
-    jaxpr = jax.make_jaxpr(lambda *given: function(*given))(table, *rest).jaxpr
+    with Surroundings(function).unseen_by_jax():
+        jaxpr = jax.make_jaxpr(lambda *given: function(*given))(table, *rest).jaxpr
     pairs = zip(sorted(table), jaxpr.invars, strict=False)
     return [key for key, variable in pairs if _reads(jaxpr, variable)]
 

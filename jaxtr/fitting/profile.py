@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtr.core.arrays import count, divide, eps_of, finite_or, select
@@ -12,16 +13,20 @@ from jaxtr.core.status import Status
 from jaxtr.fitting import curves
 from jaxtr.fitting.data import Data
 from jaxtr.fitting.errors import Estimate
-from jaxtr.minimizer import minimize
 from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched
-from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.bounds import Bounds, split_bounds
+from jaxtr.problem.options import limits_from
 from jaxtr.problem.trees import Split
 from jaxtr.results.result import Result
+from jaxtr.running import engine
+from jaxtr.running.sensitivity import Theta
 
 MOST_SOLVES = 100  # for one side
 GROWTH = 4  # of the distance in one step; a longer one loses the valley that the profile follows
 MOST_ITERATIONS = 1000  # of a solve, which starts close to its answer
+
+_LIMITS = limits_from(curves.OPTIONS.method, None, MOST_ITERATIONS, None)
 
 
 class _Search(NamedTuple):
@@ -77,14 +82,25 @@ def _crossing(
     return jnp.where(end.answer < 0, jnp.nan, end.answer)
 
 
-def _ends(
-    problem: Split, box: Bounds, deviations: Array, data: Data, result: Result, errors: Estimate
-) -> Array:
-    (fun, model), best = problem.tree, result.x
-    size = best.size
+def _objective(theta: Theta, box: Bounds, x: Array) -> Array:
+    return finite_or(theta[0].value(jnp.clip(x, box.lower, box.upper), theta[1])[0], jnp.inf)
 
-    def value(x: Array) -> Array:
-        return finite_or(fun(jnp.clip(x, box.lower, box.upper), model, data), jnp.inf)
+
+def _is_as_fitted(value: Callable[[Array], Array], result: Result, rise: Array) -> Array:
+    """A value that the model reads may have changed since the fit was made."""
+    step = eps_of(result.x) ** 0.5
+    now, near = lax.map(value, jnp.stack([result.x, result.x * (1 + step)]))
+    rounding = step * jnp.abs(result.fun) + jnp.abs(near - now)
+    return jnp.abs(now - result.fun) <= rise / 100 + finite_or(rounding, 0)
+
+
+def _ends(
+    theta: Theta, box: Bounds, deviations: Array, data: Data, result: Result, errors: Estimate
+) -> Array:
+    objective, inputs = theta = curves.with_data(theta, data)
+    best, size, value = result.x, result.x.size, functools.partial(_objective, theta, box)
+    rise = deviations**2 * errors.scale / 2
+    is_sound = result.success & (rise >= 0) & _is_as_fitted(value, result, rise)
 
     def end(job: Array) -> Array:
         k, sign = job % size, jnp.where(job < size, -1, 1).astype(best.dtype)
@@ -93,9 +109,10 @@ def _ends(
         def solve(x0: Array, held: Array) -> Result:
             held = jnp.clip(held, box.lower, box.upper)
             sides = Bounds(jnp.where(own, held, box.lower), jnp.where(own, held, box.upper))
-            return minimize(fun, x0, (model, data), bounds=sides, maxiter=MOST_ITERATIONS)
+            within = objective, inputs._replace(bounds=split_bounds(sides))
+            return engine.run_to_end(within, _LIMITS, x0, curves.OPTIONS)
 
-        rise, along = deviations**2 * errors.scale / 2, jnp.where(own, sign, 0)
+        along = jnp.where(own, sign, 0)
         column = errors.covariance.matrix[k]
         # A parameter on a bound has a slope in place of an error, and a redundant one has neither.
         first = jnp.where(errors.covariance.active[k], divide(rise, jnp.abs(result.jac[k])), 0)
@@ -105,7 +122,7 @@ def _ends(
         course = jnp.where(own, sign, finite_or(sign * column / column[k], 0))
 
         bound = jnp.where(sign < 0, box.lower[k], box.upper[k])
-        answer = jnp.where(result.success & (rise >= 0), jnp.where(rise > 0, -1, 0 * rise), jnp.nan)
+        answer = jnp.where(is_sound, jnp.where(rise > 0, -1, 0 * rise), jnp.nan)
         zero = jnp.zeros_like(first)
         start = _Search(zero, zero + jnp.inf, first, best, course, answer, count(0))
         distance = _crossing(solve, value, start, result.fun, rise, along, jnp.abs(bound - best[k]))
@@ -115,6 +132,14 @@ def _ends(
 
 
 @compiling.jit()
+def _intervals(
+    theta: Theta, data: Batched, result: Result, errors: Estimate, deviations: Array
+) -> Array:
+    assert theta[1].bounds is not None
+    ends = functools.partial(_ends, theta, theta[1].bounds.tree, deviations)
+    return curves.each(ends, data, result, errors)
+
+
 def intervals(
     problem: Split,
     data: Batched,
@@ -124,6 +149,7 @@ def intervals(
     deviations: Array,
 ) -> Array:
     """The lower ends and the upper ends, on the last axis but one."""
-    wide = jnp.full(result.x.shape[-1], jnp.inf, result.x.dtype)
-    ends = functools.partial(_ends, problem, box or Bounds(-wide, wide), deviations)
-    return curves.each(ends, data, result, errors)
+    wide = np.full(result.x.shape[-1], np.inf, result.x.dtype)
+    fun, model = problem.tree
+    theta = curves.staged(fun, model, data, result.x, box or Bounds(-wide, wide))
+    return _intervals(theta, data, result, errors, deviations)

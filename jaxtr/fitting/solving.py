@@ -17,18 +17,18 @@ from jaxtr.fitting import curves, information
 from jaxtr.fitting.data import Data
 from jaxtr.fitting.errors import Covariance, Estimate
 from jaxtr.fitting.precision import LOST_SPREAD, lost_in_float32, on_host, working_in
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, devices, memory
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.least_squares import SumOfSquares
-from jaxtr.problem.options import Options, limits_from, options_from
+from jaxtr.problem.options import Options, limits_from
 from jaxtr.problem.trees import Split, is_data, is_traced, split
 from jaxtr.results.data import after_lost_spread, with_data_checked
 from jaxtr.results.result import Result
 from jaxtr.running import batch_engine, calls, workers
 from jaxtr.running.sensitivity import Theta
 
-_OPTIONS = dataclasses.replace(options_from("default", False, "auto", False), for_host=True)
+_OPTIONS = dataclasses.replace(curves.OPTIONS, for_host=True)
 _KEEPING = dataclasses.replace(_OPTIONS, normal_matrix=True)
 _LIMITS = limits_from(_OPTIONS.method, None, None, None)
 
@@ -118,7 +118,9 @@ def _summary(posed: Posed, theta: Theta, result: Result, absolute: bool) -> Summ
             return summary
     if x.ndim == 1 or is_traced((theta, data, x)):
         return on_host(_measured(theta, data, x, None, absolute))
-    found = workers.in_runs(_measured, theta[0].output.program, wanted, absolute, theta, data, x)
+    with devices.working_on(devices.holding((theta, data))):
+        program = theta[0].output.program
+        found = workers.in_runs(_measured, program, wanted, absolute, theta, data, x)
 
     def merged(rows: np.ndarray, measured: np.ndarray) -> np.ndarray:
         rows = rows.copy()
@@ -142,10 +144,11 @@ def _staged(posed: Posed, eager: bool) -> tuple[Theta, Callable[[Limits], Result
         axes = 0, (None, data.apply(lambda _: 0, lambda _: None).tree), None
         given = batch.members(start, functions, args, box, None, axes)
         theta, starts = batch_engine.prepare(given, options)
-        return batch.solve(theta, starts, limits, options, workers.count_workers(None))
+        with devices.working_on(devices.holding((theta, starts))):
+            return batch.solve(theta, starts, limits, options, workers.count_workers(None))
 
     theta = curves.staged(fun, model, data, start, box)
-    return theta, solve, is_traced((theta, data, calls.probe()))
+    return theta, solve, is_traced((theta, data, memory.probe()))
 
 
 def fit(
@@ -166,7 +169,7 @@ def fit(
             theta, solve, transformed = _staged(posed, eager)
             # Only the trace shows whether the function closes over a value being transformed.
             if eager and transformed:
-                inputs = theta, posed.data, calls.probe()
+                inputs = theta, posed.data, memory.probe()
                 continue
             if posed.data.tree.kept is not None or posed.data.tree.whitener is not None:
                 posed = posed._replace(data=on_host(posed.data))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxtr.core.arrays import Operator, dot, matmul
+from jaxtr.problem.devices import is_lone_cpu
 from jaxtr.problem.tracing import Traced, dependent
 
 BLOCK = 4096  # residuals
@@ -130,7 +131,7 @@ def blocks_of(residuals: Traced) -> Blocks | None:
     if jaxpr is None or jaxpr.effects or size < BLOCKS.start * BLOCK:
         return None
     # Other devices gain nothing, and data that are spread over several would be gathered.
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not is_lone_cpu():
         return None
     ending: list[core.JaxprEqn] = []
     sources: dict[Any, None] = dict.fromkeys(

@@ -7,17 +7,20 @@ from typing import Any
 
 import jax
 
+from jaxtr.problem.surroundings import Surroundings
+
 PROGRAMS_KEPT = 64
 
 _executables: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
 @functools.lru_cache(maxsize=PROGRAMS_KEPT)
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], _: Hashable) -> Any:
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hashable) -> Any:
     # JAX frees what it compiled for this wrapper once the wrapper is dropped.
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
-        return function(*args)
+        with Surroundings(treedef).unseen_by_jax():  # a custom derivative rule is run only now
+            return function(*args)
 
     return jax.jit(wrapper, static_argnames=static)
 
@@ -35,11 +38,6 @@ def ahead_of_time(program: Any, given: tuple[Any, ...], rest: tuple[Any, ...], s
     if key not in known:
         known[key] = jitted.lower(*given, *rest, static).compile()
     return known[key]
-
-
-def forget() -> None:
-    _jitted.cache_clear()
-    jax.clear_caches()
 
 
 def jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -27,22 +27,22 @@ class HostObjective:
     """SciPy's `fun`, `jac`, `hess` and `hessp`, any of the last three possibly None."""
 
     def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: tuple[Any, ...]) -> None:
-        self._fun, self._jac, self._hess, self._hessp, self._args = fun, jac, hess, hessp, args
+        self.fun, self.jac, self.hess, self.hessp, self.args = fun, jac, hess, hessp, args
         self._matrix: tuple[bytes, Any] = (b"", None)
         self.constraints: list[tuple[Any, Any]] = []  # x -> values, and x -> their Jacobian
         self.error: BaseException | None = None
 
     def value_and_gradient(self, x: np.ndarray) -> np.ndarray:
-        value = np.asarray(self._fun(x.copy(), *self._args))
+        value = np.asarray(self.fun(x.copy(), *self.args))
         if value.size != 1:
             raise ValueError(f"`fun` must return a scalar, but returned shape {value.shape}.")
-        return np.append(value, _vector("jac", self._jac(x.copy(), *self._args), x))
+        return np.append(value, _vector("jac", self.jac(x.copy(), *self.args), x))
 
     def product(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
-        if self._hess is None:
-            return _vector("hessp", self._hessp(x, v, *self._args), x)
+        if self.hess is None:
+            return _vector("hessp", self.hessp(x, v, *self.args), x)
         if self._matrix[0] != x.tobytes():
-            matrix = self._hess(x.copy(), *self._args)
+            matrix = self.hess(x.copy(), *self.args)
             self._matrix = x.tobytes(), matrix if np.ndim(matrix) == 2 else np.atleast_2d(matrix)
         return _vector("hess", self._matrix[1] @ v, x)
 
@@ -51,15 +51,13 @@ class HostObjective:
 
     @contextlib.contextmanager
     def ticket(self) -> Iterator[np.ndarray]:
-        """The number that reaches these functions. An error in one is raised on leaving."""
+        """The number that reaches these functions. An error in one is left in `error`."""
         number = next(_tickets) % 2**31
         _active[number] = self
         try:
             yield np.asarray(number, np.int32)
         finally:
             del _active[number]
-        if self.error is not None:
-            raise self.error
 
 
 def _vector(name: str, output: Any, x: np.ndarray) -> np.ndarray:
@@ -117,7 +115,7 @@ def constraint(index: int, size: int, box: Box | None, x: Array, ticket: Array, 
     """The values of a constraint. Its first derivatives are given, and its second differenced."""
 
     @jax.custom_jvp
-    def values(x: Array, ticket: Array) -> Array:
+    def values(x: Array, ticket: Array, box: Box | None) -> Array:
         return _call(("constraint", index, 0), size, ticket, x)
 
     @jax.custom_jvp
@@ -126,7 +124,7 @@ def constraint(index: int, size: int, box: Box | None, x: Array, ticket: Array, 
 
     @values.defjvp
     def _values_along(at: Any, along: Any) -> tuple[Array, Array]:
-        return values(*at), jacobian(*at, box) @ along[0]
+        return values(*at), jacobian(*at) @ along[0]
 
     @jacobian.defjvp
     def _jacobian_along(at: Any, along: Any) -> tuple[Array, Array]:
@@ -134,7 +132,7 @@ def constraint(index: int, size: int, box: Box | None, x: Array, ticket: Array, 
         bend = differenced(lambda y: (jacobian(y, ticket, box), None), x, eps_of(x), box)
         return jacobian(*at), bend(along[0])
 
-    return values(x, ticket)
+    return values(x, ticket, box)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """SciPy's ways of writing bounds and constraints, to ours."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -70,7 +69,7 @@ def _constraint(
         from scipy.optimize import OptimizeWarning
 
         message = f"jaxtr ignores `keep_feasible` of {name}: only `bounds` hold at every point."
-        warnings.warn(message, OptimizeWarning, stacklevel=5)
+        warnings.warn(message, OptimizeWarning, stacklevel=6)
     if hasattr(given, "A"):
         return Constraint(_linear(given.A, name, x0.size), given.lb, given.ub)
     fun, jac, args, lower, upper = _parts(given, name)
@@ -87,7 +86,8 @@ def _constraint(
             raise ValueError(f"`jac` of {name} gave shape {matrix.shape}, not {(size, x.size)}.")
         return matrix
 
-    on_host = functools.partial(host.constraint, len(functions.constraints), size, box)
+    # As a pytree, so that the bounds are traced and new ones compile nothing.
+    on_host = jax.tree_util.Partial(host.constraint, len(functions.constraints), size, box)
     functions.constraints.append((lambda x: fun(x, *args), jacobian))
     return Constraint(on_host, lower, upper)
 

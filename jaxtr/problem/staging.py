@@ -1,4 +1,4 @@
-"""Traces the user's functions, no more often than they can have changed."""
+"""The user's functions, as they are now, to a traced objective."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,13 +10,15 @@ from jax import Array
 
 from jaxtr.core.arrays import dot, is_sharded
 from jaxtr.core.tolerances import FEW
-from jaxtr.problem import compiling, derivatives, precision
+from jaxtr.problem import derivatives, memory
 from jaxtr.problem.constraints import check_sides
 from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_operator
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
+from jaxtr.problem.surroundings import Surroundings
 from jaxtr.problem.tracing import Traced, trace
+from jaxtr.problem.trees import Split
 
 
 def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str) -> Objective:
@@ -24,7 +26,7 @@ def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str
     program = objective.output.program
     vector = program.shapes[0].ndim > 0 and not objective.squares  # of the constraints
     if asked == "auto" and program.is_ordinary and not program.uses("custom_jvp"):
-        return objective
+        return dataclasses.replace(objective, output=objective.output.shared())
 
     def derive(objective: Objective, x: Array, inputs: Inputs) -> Any:
         if vector:
@@ -44,20 +46,21 @@ def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str
             if not program.is_ordinary:
                 traced.lower()
         return dataclasses.replace(
-            objective, way=way, output=objective.output.derived(traced.jaxpr)
+            objective, way=way, output=objective.output.derived(traced.jaxpr).shared()
         )
 
     return derivatives.first_that_works(attempt, derivatives.WAYS if asked == "auto" else (asked,))
 
 
-def _trace(inputs: Inputs, x: Array, options: Options, live: bool) -> Objective:
+def trace_objective(inputs: Inputs, x: Array, options: Options, lift: bool) -> Objective:
+    """Without its robust loss, whose scale may be an array of this call: see `with_loss`."""
     fun, hessp, preconditioner, constraints = inputs.functions.tree
 
     def operator(name: str) -> Traced:
-        return trace(lambda *values: call_operator(name, *values), (x, x, inputs), live)
+        return trace(lambda *values: call_operator(name, *values), (x, x, inputs), lift).shared()
 
     def plain(call: Callable[..., Any]) -> Objective:
-        output = trace(call, (x, inputs), live)
+        output = trace(call, (x, inputs), lift)
         # Each use of differences adds to the compilation, so only a likely need gets them.
         falls_back = output.program.has_roots and x.size <= FEW
         falls_back &= options.method.precondition or bool(constraints)
@@ -73,34 +76,42 @@ def _trace(inputs: Inputs, x: Array, options: Options, live: bool) -> Objective:
         loss=fun.loss if isinstance(fun, SumOfSquares) else None,
     )
     objective = _with_derivatives(objective, x, inputs, options.derivatives)
+    objective = dataclasses.replace(objective, loss=None)
     if not constraints:
         return objective
     vector = _with_derivatives(plain(lambda *values: call_constraints(*values)), x, inputs, "auto")
     return dataclasses.replace(objective, constraints=vector)
 
 
-@compiling.jit("options")
-def _trace_once(inputs: Inputs, x: Array, options: Options) -> Objective:
-    """JAX's cache hands back the same objective for the same function and shapes."""
-    return _trace(inputs, x, options, live=False)
+def with_loss(objective: Objective, functions: Split) -> Objective:
+    if not objective.squares:
+        return objective
+    return dataclasses.replace(objective, loss=functions.tree[0].loss)
+
+
+def stage_watched(
+    x: Array, inputs: Inputs, options: Options, keep: bool = True
+) -> tuple[tuple[Objective, Inputs], Surroundings | None]:
+    """As `stage`, and what must stay as it is for the trace to serve another call."""
+    objective, surroundings = memory.current(
+        lambda lift: trace_objective(inputs, jnp.asarray(x), options, lift),
+        (x, inputs),
+        (options, is_sharded(x)),
+        keep and not inputs.is_mutable,
+    )
+    if inputs.sides is not None and objective.outline is not None:
+        check_sides(inputs.sides, objective.outline)
+    debugging = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    theta = with_loss(objective, inputs.functions), inputs if debugging else inputs.anonymous()
+    return theta, surroundings
 
 
 def stage(
-    x: Array, inputs: Inputs, options: Options, live: bool = False
+    x: Array, inputs: Inputs, options: Options, keep: bool = True
 ) -> tuple[Objective, Inputs]:
     """The traced objective, and the inputs to call it with.
 
-    What may have changed in place since the last call, such as the object of a bound method, is
-    traced again. It is compiled again only if the trace differs.
+    It is traced again if anything that it reads may have changed, and compiled again only if the
+    computation has. Without `keep`, nothing of this call stays alive.
     """
-    x = x if isinstance(x, Array) else jnp.asarray(x)
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        objective = precision.afresh(lambda: _trace(inputs, x, options, live=False))
-    elif live or inputs.is_mutable:
-        objective = precision.afresh(lambda: _trace(inputs, x, options, live=True))
-        inputs = inputs.anonymous()
-    else:
-        objective = precision.afresh(lambda: _trace_once(inputs, x, options))
-    if inputs.sides is not None and objective.outline is not None:
-        check_sides(inputs.sides, objective.outline)
-    return objective, inputs
+    return stage_watched(x, inputs, options, keep)[0]

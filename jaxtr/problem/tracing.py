@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxtr.problem import precision, saturation
+from jaxtr.problem import saturation
 from jaxtr.problem.fingerprint import fingerprint, with_constants
+from jaxtr.problem.lifting import lifted
 from jaxtr.problem.saturation import is_literal_over
 from jaxtr.problem.trees import Skeleton, is_traced, split
 
@@ -32,10 +35,13 @@ TRACING_ERRORS = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A jaxpr, and what can be told from it."""
+    """A jaxpr of the inputs and then of what the function captured, and what can be told from it.
+
+    Programs are compared by identity: see `Traced.shared`.
+    """
 
     jaxpr: core.Jaxpr | None  # None if the function can only be run
-    constants: tuple[Any, ...]  # None for each that is passed in
+    references: tuple[Any, ...]  # among what it captured, each `jax.Ref`; None for the arrays
     output: Skeleton
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # of the arrays in the output
     primitives: frozenset[str] = frozenset()
@@ -45,17 +51,10 @@ class Program:
     has_roots: bool = False  # of something that depends on x, and may be zero
     divides: bool = False  # by something that depends on x
     function: Callable[..., Any] | None = None  # called in place of the jaxpr, for debugging
-    key: Hashable = dataclasses.field(default_factory=object)  # what programs are compared by
+    rules: tuple[Any, ...] = ()  # the user's code that JAX runs only when it differentiates
+    key: Hashable = None  # equal for programs that compute the same
 
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self.key == other.key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self.key)
+    reached = ("rules",)
 
     @property
     def is_exponential(self) -> bool:
@@ -82,6 +81,9 @@ class Program:
         return not self.uses(*_UNUSUAL)
 
 
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -95,29 +97,33 @@ class Traced:
         if self.program.function is not None:
             return list(self.program.function(*inputs))
         assert self.program.jaxpr is not None
-        return jax.core.eval_jaxpr(self.program.jaxpr, self._constants(), *jax.tree.leaves(inputs))
+        return jax.core.eval_jaxpr(self.program.jaxpr, (), *self._operands(inputs))
 
-    def _constants(self) -> list[Any]:
-        captured = iter(self.captured)
-        return [next(captured) if c is None else c for c in self.program.constants]
+    def _operands(self, inputs: Any) -> list[Any]:
+        arrays = iter(self.captured)
+        captured = [next(arrays) if own is None else own for own in self.program.references]
+        return [*jax.tree.leaves(inputs), *captured]
 
     def values_of(self, variables: list[Any], *inputs: Any) -> list[Array]:
         """Any variables of the jaxpr, in place of its outputs."""
         assert self.program.jaxpr is not None
         exposed = self.program.jaxpr.replace(outvars=variables)
-        return jax.core.eval_jaxpr(exposed, self._constants(), *jax.tree.leaves(inputs))
+        return jax.core.eval_jaxpr(exposed, (), *self._operands(inputs))
 
     def saturating_arguments(self, x: Array, inputs: Any) -> Iterator[tuple[str, Array]]:
-        jaxpr = self.program.jaxpr
-        assert jaxpr is not None
-        return saturation.arguments(jaxpr, self._constants(), jax.tree.leaves((x, inputs)))
+        assert self.program.jaxpr is not None
+        return saturation.arguments(self.program.jaxpr, (), self._operands((x, inputs)))
 
     def derived(self, derivatives: core.ClosedJaxpr) -> "Traced":
         """The same, but unequal to a trace whose custom rules give other derivatives."""
-        if not isinstance(self.program.key, tuple):
-            return self
-        key = self.program.key, with_constants(derivatives)
+        key = self.program.key and (self.program.key, with_constants(derivatives))
         return Traced(self.captured, dataclasses.replace(self.program, key=key))
+
+    def shared(self) -> "Traced":
+        """With the one program of all traces of this computation, which is compiled once."""
+        if self.program.key is None:
+            return self
+        return Traced(self.captured, _programs.setdefault(self.program.key, self.program))
 
 
 def equations_of(jaxpr: core.Jaxpr, repeats: int = 1) -> Iterator[tuple[core.JaxprEqn, int]]:
@@ -180,10 +186,22 @@ def _divides(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def trace(function: Callable[..., Any], examples: tuple[Any, ...], live: bool) -> Traced:
-    """A `live` trace equals any other of the same computation, whatever arrays it closes over."""
+def _opened(closed: core.ClosedJaxpr, lift: bool) -> tuple[core.Jaxpr, list[Any]]:
+    """The jaxpr with what it captured as its last inputs, and their values."""
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*closed.jaxpr.invars, *closed.jaxpr.constvars]
+    )
+    jaxpr, numbers = lifted(jaxpr) if lift else (jaxpr, [])
+    # A NumPy array can be refilled while a solve, or a result that is not yet computed, reads it.
+    return jaxpr, [c.copy() if isinstance(c, np.ndarray) else c for c in closed.consts] + numbers
+
+
+def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -> Traced:
+    """The arrays that the function captures are no part of the program, nor with `lift` numbers."""
     skeletons: list[Skeleton] = []
     direct = function if jax.config.jax_disable_jit else None  # type: ignore[attr-defined]
+
+    leaves, treedef = jax.tree.flatten(examples)
 
     def arrays_of(*inputs: Any) -> tuple[Array, ...]:
         output = split(function(*inputs))
@@ -192,7 +210,10 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], live: bool) -
 
     try:
         with jax.disable_jit(False):
-            closed, shapes = jax.make_jaxpr(arrays_of, return_shape=True)(*examples)
+            # JAX keeps the structure of any arguments, and this one holds the user's closures.
+            closed, shapes = jax.make_jaxpr(
+                lambda *flat: arrays_of(*jax.tree.unflatten(treedef, flat)), return_shape=True
+            )(*leaves)
     except TRACING_ERRORS as error:
         if direct is not None:
             shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays_of(*examples)]
@@ -204,23 +225,24 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], live: bool) -
             "call `scipy.optimize.minimize(fun, x0, jac=jac, method=jaxtr.scipy_method)`."
         )
         raise
-    jaxpr, equations = closed.jaxpr, list(equations_of(closed.jaxpr))
-    calls = [value for equation, _ in equations for value in equation.params.values()]
-    closures = [closed, *(call for call in calls if isinstance(call, core.ClosedJaxpr))]
-    precision.check(constant for closure in closures for constant in closure.consts)
-    captured = tuple(c for c in closed.consts if live or is_traced(c))
+    (jaxpr, captured), equations = _opened(closed, lift), list(equations_of(closed.jaxpr))
+    references = tuple(c if isinstance(c, jax.Ref) and not is_traced(c) else None for c in captured)
+    poles = _has_roots(closed.jaxpr), _divides(closed.jaxpr)  # these depend on the numbers
+    key = fingerprint(jaxpr), skeletons[0], poles, tuple(c is None or id(c) for c in references)
     program = Program(
         jaxpr=jaxpr,
-        constants=tuple(None if live or is_traced(c) else c for c in closed.consts),
+        references=references,
         output=skeletons[0],
         shapes=tuple(shapes),
         primitives=frozenset(equation.primitive.name for equation, _ in equations),
         elements=sum(repeats * _elements(equation) for equation, repeats in equations),
         work=sum(repeats * _work(equation) for equation, repeats in equations),
         longest_sum=max((_summed(equation) for equation, _ in equations), default=0),
-        has_roots=_has_roots(jaxpr),
-        divides=_divides(jaxpr),
-        function=arrays_of if direct and not captured else None,
-        key=(fingerprint(jaxpr), skeletons[0]) if live else object(),
+        has_roots=poles[0],
+        divides=poles[1],
+        function=arrays_of if direct and not is_traced(captured) else None,
+        rules=tuple(own.params["bwd"] for own, _ in equations if "bwd" in own.params),
+        key=None if direct else key,
     )
-    return Traced(captured, program)
+    arrays = (c for c, reference in zip(captured, references, strict=True) if reference is None)
+    return Traced(tuple(arrays), program)

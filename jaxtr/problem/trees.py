@@ -19,9 +19,18 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
+def is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def is_data(leaf: Any) -> bool:
     """In `args`, floats are traced like arrays, so that a new value compiles nothing."""
     return is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def unseen_by_jax(leaf: Any) -> Any:
+    """A NumPy array as a new view: JAX may hold an old copy. See `Surroundings.unseen_by_jax`."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def is_traced(tree: Any) -> bool:
@@ -31,7 +40,7 @@ def is_traced(tree: Any) -> bool:
 _IMMUTABLE = (
     *(types.NoneType, numbers.Number, str, bytes, range, slice, types.EllipsisType, enum.Enum),
     *(type, np.dtype, np.ufunc, types.ModuleType),
-    # A function can change through its globals, but `jax.jit` too captures those only once.
+    # What a function reads can change, which `Surroundings` tells.
     *(types.FunctionType, jax.stages.Wrapped, jax.custom_jvp, jax.custom_vjp, jnp.ufunc),
 )
 
@@ -65,6 +74,8 @@ class Skeleton:
     key: tuple[Hashable, ...]
     leaves: tuple[Any, ...] = dataclasses.field(compare=False)  # None marks a hole
 
+    reached = ("treedef", "leaves")
+
     @property
     def is_mutable(self) -> bool:
         return any(isinstance(key, _Unique) for key in self.key)
@@ -95,8 +106,8 @@ def split(tree: Any, traced: Callable[[Any], bool] = is_array, watchful: bool = 
     """`watchful` trusts no object to be what it was at the last call, unless it cannot change."""
     leaves, treedef = jax.tree.flatten(tree)
     static = tuple(None if traced(leaf) else leaf for leaf in leaves)
-    arrays = tuple(leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None)
-    return Split(arrays, skeleton_of(treedef, static, watchful))
+    arrays = (leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None)
+    return Split(tuple(map(unseen_by_jax, arrays)), skeleton_of(treedef, static, watchful))
 
 
 def anonymous(parts: Any) -> Any:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtr.core import handover, stages
 from jaxtr.core.arrays import count, select
@@ -16,13 +15,14 @@ from jaxtr.core.iterate import Iterate
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point
 from jaxtr.core.status import Status
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, devices
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.inputs import Inputs
+from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
-from jaxtr.problem.trees import anonymous
+from jaxtr.problem.trees import anonymous, is_key
 from jaxtr.results.result import Outcome, Result, outcome_of
 from jaxtr.running import engine, implicit, progress, queue, strategy
 from jaxtr.running.sensitivity import Theta
@@ -45,18 +45,30 @@ def _flatten(given: Batched) -> tuple[Layout, Array, Array]:
     return layouts, starts, starts[0]
 
 
-def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
-    """From the batched (x0, functions, args, bounds, sides): the batched θ, and the flat starts."""
+def laid_out(given: Batched) -> tuple[Batched, Array, Array]:
+    """From the batched (x0, functions, args, bounds, sides): inputs, flat starts and the first."""
     layouts, starts, first = _flatten(
         Batched((given.tree[0], *map(anonymous, given.tree[1:])), given.mapped)
     )
     mapped = (True,) * len(layouts.fixed) + given.mapped[len(given.tree[0].arrays) :]
-    inputs = Batched(Inputs(layouts, *given.tree[1:]), mapped)
-    objective, _ = stage(first, inputs.apply(lambda leaf: leaf[0]).tree, options)
-    rest = inputs.tree if objective.output.program.function else inputs.tree.anonymous()
+    return Batched(Inputs(layouts, *given.tree[1:]), mapped), starts, first
+
+
+def first_of(inputs: Batched) -> Inputs:
+    return inputs.apply(lambda leaf: leaf[0]).tree
+
+
+def theta_of(objective: Objective, inputs: Batched) -> Batched:
+    rest = inputs.tree if jax.config.jax_disable_jit else inputs.tree.anonymous()  # type: ignore[attr-defined]
     shared = (False,) * len(jax.tree.leaves(objective))
     # The objective's leaves are what it closes over, which no member has to itself.
-    return Batched((objective, rest), shared + mapped), starts
+    return Batched((objective, rest), shared + inputs.mapped)
+
+
+def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
+    """The batched θ, and the flat starts."""
+    inputs, starts, first = laid_out(given)
+    return theta_of(stage(first, first_of(inputs), options)[0], inputs), starts
 
 
 def _with_starts(theta: Batched, starts: Array) -> Batched:
@@ -123,21 +135,15 @@ def _jobs(
     )
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _storable(outcome: Outcome) -> Outcome:
     """The outcome in arrays that NumPy can hold, which a random key in aux is not."""
-    return jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else a, outcome)
+    return jax.tree.map(lambda a: jax.random.key_data(a) if is_key(a) else a, outcome)
 
 
 def _restored(stored: Outcome, like: Outcome) -> Outcome:
     def restore(data: Array, leaf: Array) -> Array:
         return (
-            jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
-            if _is_key(leaf)
-            else data
+            jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf)) if is_key(leaf) else data
         )
 
     return jax.tree.map(restore, stored, like)
@@ -191,7 +197,7 @@ def workers_for(
     width = _width(_with_starts(theta, starts), options)
     if width:
         # Rounding may depend on a member's lane, so the runs must not depend on the workers.
-        shortest = rows = min(size, REFILLS * width) if strategy.is_cpu() else size
+        shortest = rows = min(size, REFILLS * width) if devices.is_cpu() else size
     else:
         each = 3 * math.prod(starts.shape[1:]) + 70 * options.history
         rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
@@ -256,32 +262,3 @@ def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) 
 
     outcomes = implicit.differentiable(solve, _tangents)(theta, (starts, limits))
     return theta.vmap(engine.result_for, outcomes)
-
-
-@compiling.jit("options", "mesh")
-def run_on_mesh(given: Batched, limits: Limits, options: Options, mesh: Mesh) -> Result:
-    """Each device works through its own share of the batch, and waits for no other."""
-    spread, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    size, padding = given.size, -given.size % math.prod(mesh.axis_sizes)
-
-    def place(array: Array, spec: PartitionSpec) -> Array:
-        move = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
-        return move(array, NamedSharding(mesh, spec))
-
-    def pad(array: Array) -> Array:
-        if padding:
-            array = place(array, whole)
-            array = jnp.concatenate([array, jnp.repeat(array[-1:], padding, axis=0)])
-        return place(array, spread)
-
-    def share(given: Batched, limits: Limits) -> Result:
-        return run_to_end(*prepare(given, options), limits, options)
-
-    specs = given.apply(lambda _: spread, lambda _: whole), whole
-    runs = jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)(
-        given.apply(pad, lambda array: place(jnp.asarray(array), whole)), limits
-    )
-    # An uneven batch cannot stay split, and a process can read only what its devices hold.
-    if padding or mesh.is_multi_process:
-        return jax.tree.map(lambda array: place(array, whole)[:size], runs)
-    return runs

@@ -1,7 +1,7 @@
 """From the arguments of `minimize` to a traced problem and a blank state.
 
 Checking and staging a call takes longer than a small solve. What they find depends only on the
-call's signature, so it is remembered by that.
+call's signature and on what the functions read, so it is remembered by those.
 """
 
 from collections.abc import Callable, Hashable
@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.iterate import Iterate
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, memory
 from jaxtr.problem.bounds import check_order, split_bounds
 from jaxtr.problem.inputs import Inputs, gather
+from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
-from jaxtr.problem.staging import stage
-from jaxtr.problem.trees import Split, is_array, is_data, is_traced
+from jaxtr.problem.staging import stage_watched
+from jaxtr.problem.trees import Skeleton, Split, is_array, is_data, is_traced, unseen_by_jax
 from jaxtr.running import engine
 from jaxtr.running.sensitivity import Theta
 
@@ -33,31 +34,13 @@ class Call(NamedTuple):
 
 
 class _Known(NamedTuple):
-    structure: Any  # of theta
-    places: list[int]  # of theta's leaves, among those of the call
+    objective: Objective
+    structure: Any  # of the inputs
+    places: list[int]  # of their leaves, among those of the call
     moving: list[int]  # likewise
     is_flat: bool  # the start is its own flat form
     blank: Iterate
-
-
-@jax.tree_util.register_static
-class _Memory:
-    def __init__(self) -> None:
-        self.calls: dict[Hashable, _Known] = {}
-
-
-@jax.jit
-def _memory() -> tuple[_Memory, Array]:
-    """A new one whenever JAX would trace anew: under other settings, or with cleared caches.
-
-    Under `jit`, the array is a tracer.
-    """
-    return _Memory(), jnp.zeros((), bool)
-
-
-def probe() -> Array:
-    """A tracer under `jit`, whether or not anything in the call is one."""
-    return _memory()[1]
+    args: Skeleton
 
 
 def _kind(leaf: Any, is_data: Callable[[Any], bool]) -> object:
@@ -91,9 +74,9 @@ start = compiling.jit("options")(engine.initial)
 
 
 def _known_from(call: Call, inputs: Inputs, moving: list[Any]) -> _Known | None:
-    """None if staging may find something else next time, or if the blank is large."""
-    (theta, x, blank, _), layout = call, inputs.layout
-    if blank is None or theta[1] is not inputs or jax.tree.leaves(theta[0]) or x.committed:
+    """None if the objective holds an array of this call, or if the blank is large."""
+    ((objective, given), x, blank, _), layout = call, inputs.layout
+    if blank is None or x.committed or any(map(is_array, jax.tree.leaves(objective.loss))):
         return None
     if sum(leaf.size for leaf in jax.tree.leaves(blank)) > SMALL:
         return None
@@ -103,17 +86,19 @@ def _known_from(call: Call, inputs: Inputs, moving: list[Any]) -> _Known | None:
     moves = [place for place, flag in zip(arrays, layout.moves, strict=False) if flag]
     is_flat = layout.is_lone and moving[0].dtype == x.dtype and not jax.typeof(moving[0]).weak_type
     fixed = [place for place in arrays if place not in moves]
-    return _Known(jax.tree.structure(theta), fixed, moves, is_flat, blank)
+    structure = jax.tree.structure(given)
+    return _Known(objective, structure, fixed, moves, is_flat, blank, inputs.args.skeleton)
 
 
 def _recalled(known: _Known, leaves: list[Any]) -> Call:
-    theta = known.structure.unflatten([leaves[place] for place in known.places])
-    layout, blank = theta[1].layout, known.blank
-    check_order(theta[1].bounds, layout)
-    moving = [leaves[place] for place in known.moving]
+    inputs = known.structure.unflatten([unseen_by_jax(leaves[place]) for place in known.places])
+    layout, blank = inputs.layout, known.blank
+    check_order(inputs.bounds, layout)
+    moving = [unseen_by_jax(leaves[place]) for place in known.moving]
     x = moving[0] if known.is_flat else _flat(layout, moving)
     point = blank.point._replace(x=x)
-    return Call(theta, x, blank._replace(point=point, best=point, start=x), theta[1].args)
+    blank = blank._replace(point=point, best=point, start=x)
+    return Call((known.objective, inputs), x, blank, Split(inputs.args.arrays, known.args))
 
 
 def prepare(
@@ -125,18 +110,16 @@ def prepare(
     options: Options,
 ) -> Call:
     """`functions` are the objective, `hessp` and the preconditioner."""
-    x0, signature, (memory, probe) = as_floats(x0), None, _memory()
+    x0, signature, (_, calls, probe) = as_floats(x0), None, memory.memories()
     if constraints is None and not isinstance(probe, jax.core.Tracer):
         signature, leaves = _signature((x0, functions), (args, split_bounds(bounds)), options)
-        if (known := memory.calls.get(signature)) is not None:
-            return _recalled(known, leaves)
+        if (entry := calls.recall(signature)) is not None:
+            return _recalled(entry.value, leaves)
     layout, moving = lay_out(x0)
     inputs = gather(layout, functions[0], args, bounds, *functions[1:], constraints)
     x = _flat(layout, moving)
-    theta = stage(x, inputs, options)
+    theta, surroundings = stage_watched(x, inputs, options)
     call = Call(theta, x, None if is_traced((theta, x)) else start(theta, x, options), inputs.args)
     if signature is not None and (known := _known_from(call, inputs, moving)):
-        if len(memory.calls) >= compiling.PROGRAMS_KEPT:
-            memory.calls.clear()
-        memory.calls[signature] = known
+        calls.keep(signature, memory.Remembered(known, surroundings))
     return call

@@ -12,11 +12,10 @@ import jax
 import numpy as np
 
 from jaxtr.core.status import Status
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, devices
 from jaxtr.problem.tracing import Program
 from jaxtr.running.progress import first_slice
 from jaxtr.running.queue import Queue
-from jaxtr.running.strategy import is_cpu
 
 Advance = Callable[[Queue, np.int32], tuple[Queue, Any, Any]]  # see `queue.run`
 
@@ -39,7 +38,7 @@ def shareable(
     arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
     # Collectives could deadlock, and a callback need not be safe in threads.
     unsafe = any(len(array.devices()) > 1 for array in arrays) or objective.uses("callback")
-    if unsafe or not is_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if unsafe or not devices.is_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return lambda *rest: program(*given, *rest, static), False
     compiled = compiling.ahead_of_time(program, given, rest, static)
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64

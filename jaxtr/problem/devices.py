@@ -1,0 +1,35 @@
+"""The kind of device that a computation will run on."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+
+def platform() -> str:
+    """That of a computation whose arrays are committed to no device."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
+def is_cpu() -> bool:
+    return platform() == "cpu"
+
+
+def is_lone_cpu() -> bool:
+    """Then no array can be spread over several devices, unseen."""
+    return is_cpu() and jax.device_count("cpu") == 1
+
+
+def holding(tree: Any) -> list[Any]:
+    """The devices to which arrays of the tree are committed, and where JAX will therefore work."""
+    arrays = (a for a in jax.tree.leaves(tree) if not isinstance(a, jax.core.Tracer))
+    committed = (a for a in arrays if getattr(a, "committed", False))
+    return [device for a in committed for device in a.sharding.addressable_devices]
+
+
+def working_on(devices: Iterable[Any]) -> contextlib.AbstractContextManager[Any]:
+    """Meanwhile `platform` is that of these devices, if there are any."""
+    other = next((device for device in devices if device.platform != platform()), None)
+    return contextlib.nullcontext() if other is None else jax.default_device(other)
