@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Nearly all of the suite's time goes on compiling.
@@ -61,37 +62,8 @@ def _group(item):
     return item.path, "float32" in item.fixturenames or dtype is np.float32
 
 
-# These take the longest of all for what they add.
-EXHAUSTIVE = (
-    "test_a_costly_objective_takes_fewer_products",
-    "test_a_feedback_gain_against_differences",
-    "test_a_plateau_matters_only_in_a_constraint",
-    "test_a_step_lost_in_rounding_does_not_raise",
-    *(
-        f"test_a_stored_state_runs_on[{name}"
-        for name in ("costly", "five", "long", "optax", "paper")
-    ),
-    "test_a_success_is_right_in_any_linear_variables",
-    "test_a_tail_beside_a_thousand",
-    "test_both_directions_for_every_kind_of_objective",
-    "test_controls_that_start_at_zero",
-    "test_counts_have_their_exact_likelihood",
-    "test_diffrax_with_its_default_adjoint",
-    "test_every_front_end_fits_a_line",
-    "test_example[digits]",
-    "test_example[ode_fit]",
-    "test_example[pinn]",
-    "test_example[tune_ridge]",
-    "test_first_and_second_derivatives",
-    "test_four_devices[batch-Auto]",
-    "test_four_devices[one_large_problem-Auto]",
-    "test_robust_fits_match_scipy_and_their_errors_cover",
-    "test_solvable",
-    "test_the_far_tail_of_a_well",
-    "test_the_second_stage_solves_from_the_start",
-    "test_thousands_of_constraints",
-    "test_two_processes_on_loopback",
-)
+# How the names begin of the tests that take the longest for what they add.
+EXHAUSTIVE = tuple(Path(__file__).with_name("exhaustive.txt").read_text().split())
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -181,6 +181,7 @@ def test_the_strategy_is_that_of_the_device_that_will_run_the_batch(monkeypatch)
     assert widths == [0]
 
 
+@pytest.mark.thorough
 def test_under_nested_vmaps_members_take_turns():
     def solve(x0, target):
         return jaxtr.minimize(lambda x: jnp.sum(jnp.cosh(x * jnp.ones(777) - target)), x0).x
@@ -191,6 +192,7 @@ def test_under_nested_vmaps_members_take_turns():
     assert_allclose(mapped.compile()(starts, targets), np.tile(targets, (3, 1)).T, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_an_objective_may_sum_over_the_axis_of_vmap():
     def solve(target):
         return jaxtr.minimize(lambda x: (x - jax.lax.pmean(target, "all")) ** 2, 0.0).x

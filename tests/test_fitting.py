@@ -68,6 +68,7 @@ def test_derivatives_of_the_solution_use_the_true_hessian():
     assert_allclose(jax.grad(solve)(4.5), 1 / 4)  # x = sqrt(θ - 1/2); Gauss-Newton gives 4/17
 
 
+@pytest.mark.thorough
 def test_a_batch_of_fits_with_errors():
     ys = np.stack([Y, 3 * Y])
     runs = jaxtr.minimize_batch(decay, START, ys, in_axes=0, x0_axis=None)

@@ -95,6 +95,7 @@ def test_a_glm_matches_statsmodels(nll, family, y):
     assert_allclose([fit.log_likelihood, fit.aic], [expected.llf, expected.aic])
 
 
+@pytest.mark.thorough
 def test_a_category_with_one_outcome_has_no_maximum():
     design = np.column_stack([DESIGN[:, :3], OUTCOMES * (np.arange(200) < 20)])
     fit = likelihood_fit(logistic, np.zeros(4), (design, OUTCOMES))

@@ -37,6 +37,7 @@ def shifted(x, centre):
     return rosenbrock(x - centre), {"distance": jnp.sum(x**2), "label": "fit"}
 
 
+@pytest.mark.thorough
 def test_jit_vmap_and_scan_agree_with_eager_calls():
     def solve(centre):
         return jaxtr.minimize(shifted, START, centre, has_aux=True)

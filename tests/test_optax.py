@@ -49,6 +49,7 @@ def test_updates_move_until_convergence_and_are_zero_after(dtype):
         assert optax.tree.get(state, name) == getattr(state, name) > 0
 
 
+@pytest.mark.thorough
 def test_it_takes_the_steps_of_minimize():
     x0 = chain_start(50)
     x, state, _ = loop(jaxtr.trust_region(), rosenbrock, x0, 20)
@@ -58,6 +59,7 @@ def test_it_takes_the_steps_of_minimize():
     assert_allclose(optax.tree.get(state, "grad"), jax.grad(rosenbrock)(x), atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_the_state_is_stable_and_can_be_donated():
     params = {"a": jnp.ones(2, jnp.float32), "z": jnp.array(1j, jnp.complex64), "n": jnp.array(3)}
     optimizer = jaxtr.trust_region(lambda p: jnp.sum(jnp.cosh(p["a"])) + jnp.abs(p["z"] - 2) ** 2)
@@ -296,6 +298,7 @@ def test_an_eager_update_keeps_no_batch_alive(make, float32):
 
 
 @pytest.mark.parametrize("activation", [jnp.square, jax.nn.softplus])
+@pytest.mark.thorough
 def test_no_tracer_is_leaked(activation, float32):
     optimizer = jaxtr.trust_region(method="steihaug")
 

@@ -108,6 +108,7 @@ def test_an_inactive_bound_costs_no_products(kind):
     assert int(boxed.nhev) <= 1.05 * int(free.nhev)
 
 
+@pytest.mark.thorough
 def test_secant_steps_stand_in_for_most_hessians_of_a_costly_objective():
     signed = regression(float)[:, :30]
     result = jaxtr.minimize(loss, np.zeros(31), signed, gtol=1e-9)

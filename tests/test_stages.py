@@ -168,6 +168,7 @@ def sometimes_redundant(x, firmness):
     return jnp.cosh(x[0] + x[1] - 1) + firmness * (x[0] - x[1]) ** 2
 
 
+@pytest.mark.thorough
 def test_the_second_stage_is_compiled_when_first_needed_and_every_front_end_reaches_it():
     x0 = jnp.array([3.0, 1.0])
     jaxtr.minimize(sometimes_redundant, x0, 1.0)
@@ -195,6 +196,7 @@ def test_the_second_stage_is_compiled_when_first_needed_and_every_front_end_reac
     assert_allclose(x.sum(), 1)
 
 
+@pytest.mark.thorough
 def test_a_batch_runs_the_second_stage_only_on_the_members_that_need_it():
     def solve(firmness, **keywords):
         x0, args = np.array([3.0, 1.0]), np.array(firmness, float)
