@@ -38,9 +38,9 @@ def minimize(
 ) -> Result:
     """Find a local minimiser of a JAX function.
 
-    The solve is compiled on the first call. Another call with the same `fun`, and new values of
-    `x0`, `args`, `bounds`, `gtol` or the limits, compiles nothing. As with `jax.jit`, globals that
-    `fun` reads are captured at the first call, so pass data that changes through `args`.
+    The solve is compiled on the first call. New values of `x0`, `args`, `bounds`, `gtol` or the
+    limits compile nothing. Outside `jit`, each call sees today's values of the globals, closures
+    and attributes that `fun` reads; inside your own `jit`, JAX captures them once.
 
     It works under `jit`, `vmap` and `scan`, and `x`, `fun` and `aux` can be differentiated with
     respect to `args`, `bounds`, the sides of constraints and values that `fun` closes over.
