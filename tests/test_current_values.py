@@ -144,6 +144,20 @@ def a_class_attribute():
     return Model().read, functools.partial(setattr, Base, "target")
 
 
+def a_class_attribute_that_is_added():
+    class Base:
+        target = 1.0
+
+    class Model(Base):
+        pass
+
+    def change(value):
+        if value != Model.target:
+            Model.target = value
+
+    return lambda: Model.target, change
+
+
 def a_function_attribute():
     def read():
         return read.target
@@ -227,7 +241,7 @@ QUICK = [
     *(a_refilled_array_that_a_jit_holds, the_last_entry_of_a_long_array, a_list_too_long_to_watch),
     *(a_default_in_a_named_tuple, a_slot_behind_a_property, a_class_attribute, a_local_import),
     *(a_function_attribute, a_module_attribute, a_name_made_at_run_time, the_dict_of_globals),
-    *(a_data_frame, the_environment, a_cache_that_is_cleared),
+    *(a_data_frame, the_environment, a_cache_that_is_cleared, a_class_attribute_that_is_added),
 ]
 SLOW = [a_partial, a_transformed_helper, a_reference, the_body_of_a_scan, a_loop_in_a_branch]
 

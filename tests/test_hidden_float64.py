@@ -5,6 +5,7 @@ JAX remembers the copy that it made of a NumPy array, in whichever dtype, while 
 
 import functools
 import types
+import typing
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +51,20 @@ def from_an_object():
     return Model().curve
 
 
-MODELS = [from_a_global, from_a_closure, from_containers, from_a_partial, from_an_object]
+def from_a_tuple():
+    class Model(typing.NamedTuple):
+        shape: np.ndarray
+
+        def curve(self, t, slope):
+            return slope * self.shape + t
+
+    return Model(SHAPE.copy()).curve
+
+
+MODELS = [
+    *(from_a_global, from_a_closure, from_containers),
+    *(from_a_partial, from_an_object, from_a_tuple),
+]
 
 
 @pytest.mark.parametrize("make", MODELS)

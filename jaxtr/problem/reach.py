@@ -65,7 +65,8 @@ def _paths(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
     """Where the code looks for a name, the name, and the attributes that it then takes."""
     paths: list[list[str]] = []
     extends = False
-    for step in _instructions(code):
+    steps = list(_instructions(code))
+    for index, step in enumerate(steps):
         if extends and step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
             paths[-1].append(step.argval)
             continue
@@ -75,7 +76,9 @@ def _paths(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
         if extends:
             paths.append(["cell" if step.opname.endswith("DEREF") else "global", step.argval])
         elif step.opname == "IMPORT_NAME":
-            paths.append(["import", step.argval])
+            paths.append(
+                ["import", "." * steps[index - 2].argval + step.argval]
+            )  # dots if relative
     return tuple(dict.fromkeys(map(tuple, paths)))
 
 
@@ -95,6 +98,7 @@ def _along(value: Any, attributes: list[str]) -> Iterator[Holder]:
         names = tuple(name for name in vars(value) if not _is_special(name))
         yield Items(vars(value), True, (*names, "__getattr__"))
         yield Holder([vars(value)[name] for name in names])
+        yield Holder(vars(value).keys(), True)
 
 
 def _is_special(name: Any) -> bool:
@@ -147,6 +151,7 @@ def _of_class(cls: type) -> Iterator[Holder]:
         else:
             names = tuple(name for name, value in vars(base).items() if matters(name, value))
             yield ClassAttributes(base, True, names)
+            yield Holder(vars(base).keys(), True)  # a new one may hide that of a base class
 
 
 def _is_native(cls: type) -> bool:

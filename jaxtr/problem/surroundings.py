@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxtr.problem import reach
 from jaxtr.problem.holders import Attributes, Holder, Items
-from jaxtr.problem.packages import is_of_jax, is_pure, module_of
+from jaxtr.problem.packages import is_of_jax, is_pure, module_of, package_of
 
 # Beyond these, a new trace is quicker than a look at everything.
 MOST_VALUES, MOST_BYTES = 5000, 2**25
@@ -136,6 +136,11 @@ def _new_twin(value: Any, known: dict[int, Any]) -> Any:
         return tuple.__new__(cls, parts) if is_short and (parts := twins(*value)) else value
     if cls is types.MethodType and (parts := twins(value.__self__)):
         return cls(value.__func__, *parts)
+    if package_of(cls.__module__) == "jaxlib":
+        # A jitted method of a tuple can be given other arrays only by passing over the `jit`.
+        inner = Attributes(value).get("__wrapped__")
+        if type(inner) is types.MethodType and (parts := twins(inner)):
+            return parts[0]
     return value
 
 
