@@ -99,8 +99,7 @@ def minimize_batch(
     if bounds_axis is None:
         check_order(given.tree[3], theta.tree[1].layout)
     first_args = given.apply(lambda leaf: leaf[0] if isinstance(leaf, np.ndarray) else 0).tree[2]
-    with devices.working_on(devices.holding((theta, starts))):
-        runs = solve(theta, starts, limits, options, most, progress, callback)
+    runs = solve(theta, starts, limits, options, most, progress, callback)
     return with_data_checked(runs, first_args)
 
 
@@ -137,9 +136,6 @@ def solve(
 ) -> Result:
     """With at most so many threads."""
     objective, size = theta.tree[0], len(starts)
-    if is_traced((theta, starts, limits)):
-        host.refuse_when_traced(progress, callback)
-        return batch_engine.run_to_end(theta, starts, limits, options)
 
     def results(team: Workers, reason: Status) -> Result:
         # A copy, since JAX may keep a NumPy buffer that the workers go on writing to.
@@ -155,10 +151,14 @@ def solve(
         with team.rounds() as run:
             return host.drive(run, team, host.first_slice(objective.output.program), watchers)[2]
 
-    team = batch_engine.workers_for(theta, starts, limits, options, most)
-    with host.bar(progress, size, "solve") as display:
-        stopped = drive(team)
-        if stopped is None and team.finished < size:
-            team = batch_engine.workers_for(theta, starts, limits, options, most, team.outcomes)
+    with devices.working_on(devices.holding((theta, starts))):
+        if is_traced((theta, starts, limits)):
+            host.refuse_when_traced(progress, callback)
+            return batch_engine.run_to_end(theta, starts, limits, options)
+        team = batch_engine.workers_for(theta, starts, limits, options, most)
+        with host.bar(progress, size, "solve") as display:
             stopped = drive(team)
-    return results(team, stopped or Status.RUNNING)
+            if stopped is None and team.finished < size:
+                team = batch_engine.workers_for(theta, starts, limits, options, most, team.outcomes)
+                stopped = drive(team)
+        return results(team, stopped or Status.RUNNING)

@@ -144,8 +144,7 @@ def _staged(posed: Posed, eager: bool) -> tuple[Theta, Callable[[Limits], Result
         axes = 0, (None, data.apply(lambda _: 0, lambda _: None).tree), None
         given = batch.members(start, functions, args, box, None, axes)
         theta, starts = batch_engine.prepare(given, options)
-        with devices.working_on(devices.holding((theta, starts))):
-            return batch.solve(theta, starts, limits, options, workers.count_workers(None))
+        return batch.solve(theta, starts, limits, options, workers.count_workers(None))
 
     theta = curves.staged(fun, model, data, start, box)
     return theta, solve, is_traced((theta, data, memory.probe()))

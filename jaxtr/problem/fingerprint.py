@@ -13,12 +13,13 @@ from jax.extend import core
 
 from jaxtr.problem.holders import Attributes
 from jaxtr.problem.packages import is_of_jax
+from jaxtr.problem.trees import is_key
 
 
 def _of_array(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_key(value):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.name, array.shape, hashlib.blake2b(array.tobytes()).digest()

@@ -1,6 +1,5 @@
 """Remembers a trace of the user's functions for as long as nothing that they read has changed."""
 
-import collections
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -24,7 +23,7 @@ class Remembered(NamedTuple, Generic[T]):
 @jax.tree_util.register_static
 class Memory:
     def __init__(self) -> None:
-        self._entries: dict[Hashable, Remembered[Any]] = collections.OrderedDict()
+        self._entries: dict[Hashable, Remembered[Any]] = {}
 
     def recall(self, key: Hashable) -> Remembered[Any] | None:
         entry = self._entries.get(key)
@@ -63,7 +62,7 @@ def current(make: Callable[[bool], T], given: Any, purpose: Hashable, keep: bool
     key = keep and (purpose, treedef, *map(jax.typeof, leaves))
     if keep and (entry := memory.recall(key)) is not None:
         return entry
-    surroundings = Surroundings(treedef)
+    surroundings = Surroundings(treedef, watch=keep)
     with surroundings.unseen_by_jax():
         value = make(eager and surroundings.has_numbers)
     if not eager or is_traced(value):
@@ -72,7 +71,8 @@ def current(make: Callable[[bool], T], given: Any, purpose: Hashable, keep: bool
     if not keep:
         return Remembered(value, None)
     if surroundings.is_complete and not surroundings.is_current():
-        surroundings = Surroundings(treedef)  # the functions write too, if only to count calls
+        # The functions write too, if only to count their calls.
+        surroundings = Surroundings(treedef, watch=True)
     memory.keep(key, entry := Remembered(value, surroundings if surroundings.is_complete else None))
     return entry
 
@@ -88,7 +88,6 @@ def jit(function: Callable[..., T]) -> Callable[..., T]:
     def call(functions: Split, *rest: Any) -> T:
         given, keep = (functions, *rest), not functions.skeleton.is_mutable
         traced = current(lambda lift: trace(function, given, lift), given, function, keep).value
-        given = given if traced.program.function else (anonymous(functions), *rest)
-        return traced.program.output.fill(_run(traced.shared(), *given))
+        return traced.program.output.fill(_run(traced.shared(), anonymous(functions), *rest))
 
     return call

@@ -76,9 +76,8 @@ def _paths(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
         if extends:
             paths.append(["cell" if step.opname.endswith("DEREF") else "global", step.argval])
         elif step.opname == "IMPORT_NAME":
-            paths.append(
-                ["import", "." * steps[index - 2].argval + step.argval]
-            )  # dots if relative
+            level = steps[index - 2].argval  # of a relative import
+            paths.append(["import", "." * level + step.argval])
     return tuple(dict.fromkeys(map(tuple, paths)))
 
 

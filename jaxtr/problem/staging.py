@@ -96,14 +96,12 @@ def stage_watched(
     objective, surroundings = memory.current(
         lambda lift: trace_objective(inputs, jnp.asarray(x), options, lift),
         (x, inputs),
-        (options, is_sharded(x)),
+        options,
         keep and not inputs.is_mutable,
     )
     if inputs.sides is not None and objective.outline is not None:
         check_sides(inputs.sides, objective.outline)
-    debugging = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    theta = with_loss(objective, inputs.functions), inputs if debugging else inputs.anonymous()
-    return theta, surroundings
+    return (with_loss(objective, inputs.functions), inputs.anonymous()), surroundings
 
 
 def stage(

@@ -38,13 +38,15 @@ def _is_named(holder: Holder, value: Any) -> bool:
 class Surroundings:
     """Those of everything in `root`: globals, closures, defaults and attributes, of helpers too.
 
+    Only with `watch` are the arrays read, and can `is_current` hold.
+
     Attributes:
         is_complete: Nothing was too large or too strange to be watched.
         has_numbers: There are numbers that users can change, and a trace would take for constants.
         uses_jax: Some of the code or the data is JAX's.
     """
 
-    def __init__(self, root: Any) -> None:
+    def __init__(self, root: Any, watch: bool = False) -> None:
         self.is_complete, self.has_numbers, self.uses_jax = True, False, False
         self._holders: list[Holder] = []
         self._watched: list[tuple[Holder, Sequence[Any]]] = []
@@ -63,7 +65,7 @@ class Surroundings:
                         queue.append((part, held))
         self.is_complete &= sum(array.nbytes for array in arrays) <= MOST_BYTES
         self.has_numbers |= not self.is_complete
-        self._arrays = [(a, _contents(a)) for a in arrays] if self.is_complete else []
+        self._arrays = [(a, _contents(a)) for a in arrays] if watch and self.is_complete else None
 
     def _open(self, holder: Holder, room: int) -> Sequence[Any]:
         if holder is reach.UNKNOWN or holder.size > room:
@@ -77,11 +79,13 @@ class Surroundings:
 
     def is_current(self) -> bool:
         """Whether the functions would read today what they did then."""
+        if self._arrays is None:
+            return False
         for holder, then in self._watched:
             now = holder.values()
             if len(now) != len(then) or not all(map(operator.is_, now, then)):
                 return False
-        return self.is_complete and all(_contents(array) == then for array, then in self._arrays)
+        return all(_contents(array) == then for array, then in self._arrays)
 
     @contextlib.contextmanager
     def unseen_by_jax(self) -> Iterator[None]:

@@ -111,5 +111,10 @@ def split(tree: Any, traced: Callable[[Any], bool] = is_array, watchful: bool = 
 
 
 def anonymous(parts: Any) -> Any:
-    """The arrays of a `Split` alone, so that nothing else decides which program is reused."""
+    """The arrays of a `Split` alone, so that nothing else decides which program is reused.
+
+    With `jit` off there is no program, and the functions themselves are called.
+    """
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return parts
     return parts and split(parts.arrays, lambda _: True)

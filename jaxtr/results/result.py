@@ -15,7 +15,7 @@ from jaxtr.core.problem import Point
 from jaxtr.core.status import Reason, Status, is_minimum
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.parameters import Layout
-from jaxtr.problem.trees import Skeleton, Split, is_traced
+from jaxtr.problem.trees import Skeleton, Split, is_key, is_traced
 from jaxtr.results import messages
 
 
@@ -176,7 +176,7 @@ class _Plain(str):
 
 def _pick(leaf: Array, chosen: Array) -> Array:
     """One member's entry. A masked sum works under any sharding, where indexing does not."""
-    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if is_key(leaf):
         data = _pick(jax.random.key_data(leaf), chosen)
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
     mask = jnp.expand_dims(chosen, range(chosen.ndim, leaf.ndim))

@@ -59,10 +59,9 @@ def first_of(inputs: Batched) -> Inputs:
 
 
 def theta_of(objective: Objective, inputs: Batched) -> Batched:
-    rest = inputs.tree if jax.config.jax_disable_jit else inputs.tree.anonymous()  # type: ignore[attr-defined]
     shared = (False,) * len(jax.tree.leaves(objective))
     # The objective's leaves are what it closes over, which no member has to itself.
-    return Batched((objective, rest), shared + inputs.mapped)
+    return Batched((objective, inputs.tree.anonymous()), shared + inputs.mapped)
 
 
 def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:

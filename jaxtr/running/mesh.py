@@ -89,6 +89,5 @@ def run(given: Batched, limits: Limits, options: Options, mesh: Mesh) -> Result:
         objective, _ = memory.current(
             lambda lift: _traced(given, options, mesh, lift), given, (options, mesh), keep
         )
-        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            given = _anonymous(given)
-        return _run((staging.with_loss(objective, functions), given), limits, options, mesh)
+        problem = staging.with_loss(objective, functions), _anonymous(given)
+        return _run(problem, limits, options, mesh)
