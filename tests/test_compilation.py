@@ -101,6 +101,13 @@ def test_without_jit_the_objective_may_branch_on_x():
     assert len(seen) >= result.nfev
 
 
+@pytest.mark.thorough
+def test_without_jit_the_objective_may_have_a_custom_rule():
+    with jax.disable_jit():
+        result = jaxtr.minimize(lambda x: jax.nn.softplus(x) - x / 2, 1.0, method="steihaug")
+    assert_allclose(result.x, 0, atol=1e-5)
+
+
 HEALTHY = {
     "formed": (lambda x: jnp.sum((x - 1) ** 2), 3, {}),
     "matrix-free": (lambda x: jnp.sum((x - 1) ** 2), 50, {}),

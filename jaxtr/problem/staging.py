@@ -40,8 +40,9 @@ def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str
         if program.jaxpr is None:
             derive(candidate, x, inputs)
             return dataclasses.replace(objective, way=way)
+        given = inputs.anonymous()  # under the user's own setting of `disable_jit`
         with jax.disable_jit(False):
-            traced = jax.jit(derive).trace(candidate, x, inputs.anonymous())
+            traced = jax.jit(derive).trace(candidate, x, given)
             # Forward mode through a custom_vjp traces, and fails only when it is lowered.
             if not program.is_ordinary:
                 traced.lower()
