@@ -41,8 +41,9 @@ def test_an_index_that_names_no_member_is_refused(runs):
     for index in (4, -5, (0, 0), (..., 0)):
         with pytest.raises(IndexError):
             runs[index]
-    with pytest.raises(TypeError, match=r"write `\.x`"):
-        runs["x"]
+    for result in (runs, runs[0]):
+        with pytest.raises(TypeError, match=r"write `\.x`"):
+            result["x"]
     with pytest.raises(TypeError, match="not a batch"):
         runs[0][0]
 

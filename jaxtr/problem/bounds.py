@@ -40,8 +40,9 @@ def split_bounds(bounds: Bounds | None) -> Split | None:
         return None
     if not isinstance(bounds, Bounds):
         raise TypeError(
-            f"`bounds` must be `jaxtr.Bounds(lower, upper)`, not a {type(bounds).__name__}. Bare "
-            "pairs are refused because they are ambiguous for two variables."
+            "`bounds` must be `jaxtr.Bounds(lower, upper)`. Bare pairs are refused because they "
+            "are ambiguous for two variables. For SciPy's `Bounds`, pass "
+            "`jaxtr.Bounds(bounds.lb, bounds.ub)`."
         )
     return split_sides(bounds)
 

@@ -160,10 +160,10 @@ def as_index(index: Any) -> Any:
 
 def check_members(shape: tuple[int, ...], index: Any) -> None:
     """JAX would clamp an index that is out of range, and pass extra ones on to the fields."""
+    if isinstance(index, str):
+        raise TypeError(f"An index picks members of a batch. For a field, write `.{index}`.")
     if not shape:
         raise TypeError("This is one solve and not a batch, so it has no members to index.")
-    if isinstance(index, str):
-        raise TypeError(f"An index picks members of the batch. For a field, write `.{index}`.")
     if any(part is Ellipsis for part in (index if isinstance(index, tuple) else (index,))):
         raise IndexError("An index picks members of the batch, and cannot hold `...`.")
     if not is_traced(index):
