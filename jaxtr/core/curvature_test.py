@@ -53,9 +53,9 @@ def size_of_b(largest_eigenvalue: Array) -> Array:
     return jnp.where(largest_eigenvalue > 0, largest_eigenvalue, 1)
 
 
-def most_steps(like: Array) -> int:
+def most_steps(like: Array, largest_eigenvalue: float = 1) -> int:
     """By Chebyshev's bound, enough to gain nine digits on any H with no flat direction."""
-    return min(20 * like.size + 100, int(10 / flat(eps_of(like)) ** 0.5))
+    return min(20 * like.size + 100, int(10 * (largest_eigenvalue / flat(eps_of(like))) ** 0.5))
 
 
 def pose(

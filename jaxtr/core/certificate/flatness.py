@@ -92,7 +92,9 @@ def _flat_part(
 
     def filtered(_: Array, carry: tuple[Array, Array, Flatness]) -> tuple[Array, Array, Flatness]:
         u, found = divide(carry[0], scale), carry[2]
-        steps = jnp.minimum(budget - found.products, curvature_test.most_steps(x))
+        # A unit diagonal leaves eigenvalues of a few, and a chain of neighbours fills the whole
+        # range down to S. CG then needs all of the bound, and a run cut short confirms nothing.
+        steps = jnp.minimum(budget - found.products, curvature_test.most_steps(x, CLEAR))
         far, size = jnp.full_like(soft, jnp.inf), largest(share * u)
         truncation = cg.Truncation(jnp.zeros_like(far), far, eps_of(x) ** 0.5, steps)
         solution = cg.truncated_cg(product, -divide(share * u, size), truncation)

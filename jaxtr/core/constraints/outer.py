@@ -31,6 +31,7 @@ SHARED_PENALTY = 1e3  # up to here, all constraints bear the same
 LOOSENESS = 0.01  # what may be left ungained, as a share of what the residual costs
 MOST_STEPS = 30  # in an outer iteration that may end early
 RUNAWAY = 100.0  # a violation of so many sizes: f may be falling faster than the penalty rises
+NEAR = 0.1  # and one of under so many, at which x still keeps to the constraints
 SETTLED = 0.01  # the last change of the multipliers, as a share of them
 PATIENCE = 3  # returns to the best point; and fruitless outer iterations
 MOST_STALLS = 50  # outer iterations without a step, which `maxiter` could never end
@@ -38,7 +39,10 @@ MOST_STALLS = 50  # outer iterations without a step, which `maxiter` could never
 
 def _has_run_away(state: Iterate) -> Array:
     outer, constraint_values, _ = parts(state)
-    return some(jnp.abs(constraint_values.violations) > RUNAWAY * outer.sizes) & (outer.penalty > 0)
+    # A solution is a saddle of the augmented Lagrangian below some penalty (Nocedal and Wright,
+    # theorem 17.5). Once that has been eased, to leave the constraints at all shows it too light.
+    most = jnp.where(outer.eased, NEAR * outer.sizes, RUNAWAY * outer.sizes)
+    return some(jnp.abs(constraint_values.violations) > most) & (outer.penalty > 0)
 
 
 def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
@@ -138,7 +142,8 @@ def _decide(task: Task, state: Iterate, found: Units, last: Review, optimal: Arr
     hopeless = stuck & ((last.unchanged & overwhelming) | (spent & beyond_rounding))
     astray = hopeless & (norm(best.violations / found.sizes) < norm(violations / found.sizes) / 2)
     # A solution may just be far away, but then x keeps near the constraints for its size.
-    escaped = _has_run_away(state) & some(violations > found.sizes / 10) & (outer.raised < eps**-2)
+    escaped = _has_run_away(state) & (outer.eased | some(violations > NEAR * found.sizes))
+    escaped &= outer.raised < eps**-2
     returns = (last.lost & ~done) | escaped | (astray & (outer.returns < PATIENCE))
     fruitless = last.is_fruitless & (outer.fruitless >= PATIENCE)
 
@@ -230,6 +235,8 @@ def _following(
     alone = back._replace(weights=jnp.ones_like(sizes), restoring=jnp.asarray(True))
     zero, one = jnp.zeros_like(penalty), jnp.ones_like(penalty)
     anew = back._replace(weights=0 * sizes, penalty=zero, raised=one, returns=outer.returns + 1)
+    # Those that had settled before the penalty was eased still hold at the best point.
+    back = back._replace(multipliers=jnp.where(outer.eased, outer.multipliers, 0))
     following = select(decision.restores, alone, select(decision.returns, back, onward))
     return select(decision.resumes, anew._replace(restoring=jnp.asarray(False)), following)
 
