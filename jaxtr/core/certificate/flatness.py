@@ -76,10 +76,27 @@ def _run_off(x: Array, start: Array) -> tuple[Array, Array]:
     return (growth > CLEAR) & (growth > jnp.sqrt(largest(growth))), largest(growth)
 
 
+def _vector(task: Task, x: Array, start: Array, near: Neighbourhood, k: Array) -> Array:
+    """The k-th that is tried. It is chosen by masks, or XLA would hold all six in memory."""
+    far, terms = _run_off(x, start)[0], near.sensitivity * jnp.abs(x)
+    kept = (k == TRAVELLED) | ((k == RESCALED) & some(far)) | ((k == RUN_OFF) & far)
+    kept |= (k == DOMINANT) & (terms > largest(terms) / CLEAR)
+    kept |= (k == POSITION) & some(start != 0)  # from zero, it is the way travelled
+    noise = near.span * divide(jnp.where(k == NOISE, task.noise, 0), largest(task.noise))
+    v = jnp.where(kept, x, noise) - jnp.where(k == TRAVELLED, start, 0)
+    return jnp.where(near.span > 0, v, 0)
+
+
 def _flat_part(
-    problem: Problem, x: Array, near: Neighbourhood, budget: Array, v: Array, passes: Array
+    problem: Problem,
+    x: Array,
+    near: Neighbourhood,
+    budget: Array,
+    v: Array,
+    passes: Array,
+    before: Flatness,
 ) -> tuple[Array, Array, Flatness]:
-    """With v'Hv for that part, and what CG met on the way."""
+    """With v'Hv for that part, and what CG has met so far."""
     hessian = problem.evaluate(x).hessian
     least = min(max(flat(problem.eps), CLEAR * problem.product_error), 0.01)
     # In these variables H + S has a unit diagonal, of which S has this share.
@@ -100,14 +117,15 @@ def _flat_part(
         solution = cg.truncated_cg(product, -divide(share * u, size), truncation)
         saddle, z = solution.outcome == cg.NONCONVEX, size * solution.step
         descent = Descent(scale * solution.direction, solution.curvature)
+        steeper = saddle & (descent.curvature < found.descent.curvature)
         found = found._replace(
             solved=found.solved & (solution.outcome != cg.TRUNCATED),
-            descent=select(saddle, descent, found.descent),
+            descent=select(steeper, descent, found.descent),
             products=found.products + solution.steps,
         )
         return jnp.where(saddle, 0, finite_or(scale * z, 0)), dot(z, share * (u - z)), found
 
-    return lax.fori_loop(count(0), passes, filtered, (v, jnp.zeros_like(soft), unexamined(x)))
+    return lax.fori_loop(count(0), passes, filtered, (v, jnp.zeros_like(soft), before))
 
 
 def _along(
@@ -149,27 +167,17 @@ def measure(
         return found.tail & (some(found.tail & may_feed) | (not problem.piecewise))
 
     def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
-        before, whole = carry[0], count(k) <= RUN_OFF
-        noise = span * divide(task.noise, largest(task.noise))
-        terms = near.sensitivity * jnp.abs(x)
-        dominant = jnp.where(terms > largest(terms) / CLEAR, x, 0)
-        position = jnp.where(some(start != 0), x, 0)  # from zero, it is the way travelled
-        v = lax.select_n(count(k), x, jnp.where(far, x, 0), dominant, x - start, position, noise)
-        v = jnp.where((span > 0) & (some(far) | ~whole), v, 0)
+        before, whole, v = carry[0], count(k) <= RUN_OFF, _vector(task, x, start, near, count(k))
         decided = some(tail_of(before)) & ~before.scale_free
-        left, passes = budget - before.products, jnp.where(whole | decided, 0, count(PASSES))
-        v, energy, found = _flat_part(problem, x, near, left, v, passes)
+        passes = jnp.where(whole | decided, 0, count(PASSES))
+        v, energy, found = _flat_part(problem, x, near, budget, v, passes, before)
         behind = jnp.where(whole, x - v + divide(v, growth), x - SHORT_OF_ZERO * v)
         curved, lopsided, falls = _along(problem, point, v, behind, near, abs(energy))
-        steeper = found.descent.curvature < before.descent.curvature
-        return Flatness(
+        return found._replace(
             tail=jnp.where(some(before.tail), before.tail, lopsided & _movers(v, span)),
             scale_free=before.scale_free | ((k == RESCALED) & some(far) & ~curved),
             sloped=before.sloped | (falls & ~whole),
             curved=before.curved | (curved & ~whole),
-            solved=before.solved & found.solved,
-            descent=select(steeper, found.descent, before.descent),
-            products=before.products + found.products,
         ), v
 
     found, v = lax.fori_loop(RESCALED, NOISE + 1, examine, (unexamined(x), x))
