@@ -395,3 +395,14 @@ def test_a_step_lost_in_rounding_does_not_raise_the_penalty_until_it_blurs_the_m
     results = jax.lax.map(lambda angle: swing(jnp.array([angle, 0]), steps=300), angles)
     assert results.success.all()
     assert (np.diff(results.fun) < 0).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("float32")
+def test_a_solution_is_not_lost_under_a_penalty_too_light_to_hold_it():
+    """At 400 steps float32 barely confirms it, and the penalty is eased for another look."""
+    angles = jnp.array([-1.4, -1.3, -1.2, -1.0])
+    results = jax.lax.map(lambda angle: swing(jnp.array([angle, 0]), steps=400), angles)
+    assert_allclose(results.fun, [0.52932, 0.46599, 0.40510, 0.29185], atol=2e-4)
+    assert results.violation.max() < 1e-5
+    assert results.nit.max() < 500

@@ -157,7 +157,7 @@ class Lagrangian(NamedTuple):
     sizes: Array  # of the constraints, as the outer iteration began
     allowance: Array  # the violation that does not count against the best point
     residual: Array  # at the end of the last one; infinite if there is none to compare with
-    raised: Array  # the factor by which the weights have grown since the residual last fell
+    raised: Array  # the factor by which the weights have changed since the residual last fell
     began: Array  # the iteration
     in_full: Array  # it goes on until the certificate ends it
     eased: Array  # one has been repeated with a light penalty

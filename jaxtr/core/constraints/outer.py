@@ -196,7 +196,9 @@ def _following(
 ) -> Lagrangian:
     (outer, constraint_values, _), sizes = parts(state), found.sizes
     penalty, shares, growth = _penalty(state, found, last)
-    penalty = jnp.where(decision.eases, jnp.clip(penalty / LEAP, 1, LEAST_PENALTY), penalty)
+    raised = jnp.where(last.falling & every(outer.residual < jnp.inf), 1, outer.raised * growth)
+    light = jnp.clip(penalty / LEAP, 1, LEAST_PENALTY)
+    penalty, raised = select(decision.eases, (light, light / penalty), (penalty, raised))
     shares = jnp.minimum(jnp.maximum(shares, SHARED_PENALTY / penalty), 1)
     shares = jnp.where(sides.lower == sides.upper, 1, shares)
     weights = finite_or(shares * penalty * found.force / sizes / sizes, outer.weights)
@@ -210,7 +212,7 @@ def _following(
         sizes=sizes,
         allowance=found.allowance,
         residual=jnp.where(last.opening, jnp.inf, last.residual),
-        raised=jnp.where(last.falling & every(outer.residual < jnp.inf), 1, outer.raised * growth),
+        raised=raised,
         began=state.nit,
         in_full=(last.satisfied & ~last.opening) | (last.unchanged & ~last.timed_out),
         eased=outer.eased | decision.eases,
@@ -221,12 +223,13 @@ def _following(
         stall_count=jnp.where(state.nit > outer.began, 0, outer.stall_count + 1),
         restoring=outer.restoring,
     )
+    rise = jnp.maximum(LEAP, 1 / outer.raised)  # an eased penalty goes back to what it was
     back = outer._replace(
         multipliers=jnp.zeros_like(sizes),
-        weights=LEAP * outer.weights,
-        penalty=LEAP * outer.penalty,
+        weights=rise * outer.weights,
+        penalty=rise * outer.penalty,
         residual=jnp.full_like(sizes, jnp.inf),
-        raised=LEAP * outer.raised,
+        raised=rise * outer.raised,
         began=state.nit,
         in_full=jnp.asarray(False),
         returns=outer.returns + count(decision.astray),
