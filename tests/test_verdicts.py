@@ -176,16 +176,29 @@ def test_a_minimum_that_is_a_null_vector_is_a_symmetry(n, dtype):
             assert_allclose(result.fun, quotient, atol=tolerance(dtype, 1e-3, 1e-12))
 
 
-def test_separable_data_whose_gradient_rounds_to_zero(float32):
+@pytest.mark.parametrize("shape", [(200, 6), pytest.param((10, 1), marks=pytest.mark.thorough)])
+def test_separable_data_whose_gradient_rounds_to_zero(float32, shape):
+    """With few points, f rounds to noise as well."""
+
     def fun(w, a, y):
         return jnp.sum(jnp.logaddexp(0, a @ w) - y * (a @ w))
 
     rng = np.random.default_rng(0)
-    a = rng.normal(size=(100, 200, 6))
-    y = 1.0 * (np.einsum("kij,kj->ki", a, rng.normal(size=(100, 6))) > 0)
-    results = [jaxtr.minimize(fun, np.zeros(6), data) for data in zip(a, y, strict=True)]
+    a = rng.normal(size=(500, *shape))  # rounding decides which of them end on such a gradient
+    y = 1.0 * (np.einsum("kij,kj->ki", a, rng.normal(size=(500, shape[1]))) > 0)
+    results = [jaxtr.minimize(fun, np.zeros(shape[1]), data) for data in zip(a, y, strict=True)]
     assert not any(result.success for result in results)
     assert any(result.fun > 0 and not result.jac.any() for result in results)
+
+
+@pytest.mark.thorough
+def test_a_zero_gradient_at_a_true_minimum_of_an_exponential_is_no_tail(float32):
+    """Its curvature fades as x grows, and the first gradient was huge."""
+    for centre in (50.0, 20.0, 1e-5, 0.0):
+        for start in (centre - 20, centre - 12, centre + 3):
+            result = jaxtr.minimize(lambda x, c: jnp.exp(c - x) + x, start, (centre,))
+            assert result.success
+            assert_allclose(result.x, centre, atol=1e-4)
 
 
 @pytest.mark.thorough

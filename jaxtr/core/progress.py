@@ -31,6 +31,12 @@ def may_be_noise(eps: float, here: Standpoint) -> Array:
     return here.gradient_norm <= working(eps) ** 0.75 * here.progress.first_norm
 
 
+def cancelled(eps: float, seen: Progress) -> Array:
+    """What a gradient of exactly zero may hide. On separable data its terms stay as large as its
+    first value, and cancel."""
+    return working(eps) * seen.first_norm
+
+
 def noise(eps: float, here: Standpoint, trial: Trial) -> Array:
     """A fall in f that is no progress, though it is far above the rounding of f itself.
 

@@ -129,7 +129,7 @@ def _passed(task: Task, state: Iterate, test: CurvatureTest, size: Array) -> tup
     settled, eps = task.rules.assess(task.limits, state.standpoint).settled, task.problem.eps
     if not task.rules.certifies:
         return Findings(stationary=settled & regular.is_at_floor(eps, state, size)), state.hessian
-    passed = settled & regular.is_regular(eps, state, test, size)
+    passed = settled & regular.is_regular(task.problem, state, test, size)
     return Findings(regular=passed, unconfirmed=True), DEFINITE * count(passed)
 
 

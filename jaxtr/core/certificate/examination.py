@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, cg, loops
+from jaxtr.core import bounds, cg, loops, progress
 from jaxtr.core.arrays import count, divide, every, finite_or, length, select, some
 from jaxtr.core.certificate import flatness, steadiness
 from jaxtr.core.certificate.flatness import Flatness, Neighbourhood
@@ -20,6 +20,7 @@ from jaxtr.core.tolerances import (
     CLEAR,
     FAR,
     NEGLIGIBLE,
+    STEADY,
     flat,
     least_decrease,
     value_error,
@@ -56,7 +57,7 @@ class Curvature(NamedTuple):
     stationary: Array  # the model promises no more than rounding
     precise: Array  # x has three digits
     immaterial: Array  # failing that, their loss does not show in f
-    blind: Array  # g is exactly zero, and yet f falls
+    blind: Array  # g is exactly zero, but only by rounding
 
     @property
     def is_regular(self) -> Array:
@@ -94,6 +95,27 @@ def _sizes(problem: Problem, state: Iterate, test: CurvatureTest) -> Sizes:
     return Sizes(free, span, sensitivity, magnitude, rounding, faint, own)
 
 
+def _is_blind(problem: Problem, state: Iterate, seen: Steadiness, magnitude: Array) -> Array:
+    """Where the data are separable, the terms of g can cancel to nothing on a tail."""
+    eps, by, out = working(problem.eps), steadiness.OUTWARD_BY, seen.outward
+    fun, noise = jnp.abs(state.point.fun), 2 * eps * magnitude**2
+    falls = (by**2 * seen.energy <= fun) & (-out.rise > NEGLIGIBLE * fun + noise)
+    if not problem.exponential:
+        return falls
+    # Those of f may cancel too, and H is then too weak to rule out a slope that has rounded away.
+    size, expected = length(state.point.x), by * seen.energy
+    unseen = progress.cancelled(eps, state.progress) * size
+    weak = (noise < seen.energy) & (NEGLIGIBLE * seen.energy < unseen)
+    # Near zero the look is too short to tell. On a tail x has grown, or H fades as it does.
+    weak &= (size >= length(state.start)) | (out.predicted < (1 - 1 / CLEAR) * expected)
+    # Beyond a true minimum, the slope is the integral of that curvature, and f that of the slope.
+    holds = out.slope > (1 - STEADY) * jnp.minimum(expected, out.predicted)
+    holds &= out.slope <= (1 + STEADY) * jnp.maximum(expected, out.predicted)
+    gain = by * out.slope
+    holds &= jnp.abs(out.rise - gain / 2) <= STEADY * gain + value_error(eps, fun)
+    return falls | (weak & ~holds & (out.rise <= CLEAR * unseen))
+
+
 def _curvature(task: Task, state: Iterate, test: CurvatureTest, sizes: Sizes) -> Curvature:
     """Question 1. Is H definite, is that curvature real, and is x the minimiser of the model?"""
     assert test.softest is not None
@@ -124,9 +146,7 @@ def _curvature(task: Task, state: Iterate, test: CurvatureTest, sizes: Sizes) ->
     stationary = -step.model <= least_decrease(problem.eps, magnitude, fun) + blur
     stationary |= isolated & (left <= flat(eps) * magnitude) & ~state.progress.blocked
 
-    # Where the data are separable, the terms of g can cancel to nothing while f still falls.
-    blind = every(point.gradient == 0) & (steadiness.OUTWARD_BY**2 * seen.energy <= fun)
-    blind &= -seen.outward > NEGLIGIBLE * fun + 2 * eps * magnitude**2
+    blind = every(point.gradient == 0) & _is_blind(problem, state, seen, magnitude)
     precise, stationary = error <= NEGLIGIBLE * magnitude, stationary & step.conclusive
     return Curvature(seen, real, definite, isolated, stationary, precise, immaterial, blind)
 

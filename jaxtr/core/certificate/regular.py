@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import cg, curvature_test, progress
-from jaxtr.core.arrays import divide, every, length, norm
+from jaxtr.core.arrays import divide, every, largest, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Iterate
+from jaxtr.core.problem import Problem
 from jaxtr.core.tolerances import flat, value_error, working
 
 
@@ -32,10 +33,10 @@ def _has_no_flat_direction(eps: float, state: Iterate, test: CurvatureTest) -> A
     return condition <= 1 / flat(eps) / 2
 
 
-def is_regular(eps: float, state: Iterate, test: CurvatureTest, size: Array) -> Array:
+def is_regular(problem: Problem, state: Iterate, test: CurvatureTest, size: Array) -> Array:
     """`size` is the length of x, in the model's variables."""
     (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
-    eps, inverse_norm = working(eps), _inverse_norm(state, test)
+    eps, inverse_norm = working(problem.eps), _inverse_norm(state, test)
     definite = test.ran & (test.outcome == cg.SOLVED) & _has_no_flat_direction(eps, state, test)
 
     # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
@@ -64,6 +65,10 @@ def is_regular(eps: float, state: Iterate, test: CurvatureTest, size: Array) -> 
     foreseen = ~seen.level & (jnp.abs(state.search.rho - 1) <= 0.01)
     foreseen |= (seen.change <= eps**0.25) | (state.nit == 0) | vanished
     still = seen.change <= progress.JITTER * eps
+    if problem.exponential:  # and H is firm enough to make light of what may have rounded away
+        unseen = progress.cancelled(eps, seen) * (1 if test.scale is None else largest(test.scale))
+        span = jnp.maximum(extent, length(in_model(test, state.start)))
+        near &= (state.gradient_norm > 0) | (inverse_norm * unseen <= eps ** (1 / 3) * span)
     return definite & near & (still | small | (foreseen & (state.gradient_norm == 0)))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import bounds
-from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, some
+from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, select, some
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.tolerances import STEADY, flat, jitter
 
@@ -23,10 +23,18 @@ MOST_LOOKS = 9  # the rest move x by its rounding; noise could pass any one of t
 OUTWARD_BY = 0.02  # of x; with logits of 15, that takes a quarter off what is left of f
 
 
+class Outward(NamedTuple):
+    """As x grows a little."""
+
+    rise: Array  # in f
+    slope: Array  # along x
+    predicted: Array  # that slope, by the curvature there
+
+
 class Steadiness(NamedTuple):
     looks: Array
     energy: Array  # x'Hx
-    outward: Array  # the change in f as x grows a little
+    outward: Outward
     image: Array  # of a vector that weights each variable alike
     drifts: Array  # the variables whose row of H changes along the step
     softest: Array  # the curvature along that direction, with H scaled to a unit diagonal
@@ -57,9 +65,10 @@ def measure(
         y = jnp.where(k == EACH_THERE, x + step, jnp.where(k == SOFTEST_THERE, x + step + rest, x))
         y = jnp.where((k == OUTWARD) & felt, (1 + OUTWARD_BY) * x, y)
         y = jnp.where((k >= LEAST_LOOKS) & felt, x + jitter(problem.eps, x, k), y)
-        there = problem.evaluate(bounds.feasible(problem, y))
+        y = bounds.feasible(problem, y)
+        there = problem.evaluate(y)
         v = jnp.where(
-            k == ALONG_X, jnp.where(felt, x, 0), jnp.where(k < SOFTEST_HERE, each, softest)
+            k <= ALONG_X, jnp.where(felt, x, 0), jnp.where(k < SOFTEST_HERE, each, softest)
         )
         image = finite_or(there.hessian(v), 0)
         energy, change = dot(v, image), jnp.abs(image - last.image)
@@ -67,10 +76,13 @@ def measure(
         curvature = jnp.where(size > 0, divide(energy, size), 1)
         again = jnp.abs(curvature - last.softest) <= STEADY * last.softest
         noise = finite_or(jnp.abs(there.point.fun - point.fun), 0)
+        outward = Outward(
+            there.point.fun - point.fun, dot(v, there.point.gradient), dot(y - x, image)
+        )
         return Steadiness(
             looks=k + 1,
             energy=jnp.where(k == ALONG_X, energy, last.energy),
-            outward=jnp.where(k == OUTWARD, there.point.fun - point.fun, last.outward),
+            outward=select(k == OUTWARD, outward, last.outward),
             image=image,
             drifts=jnp.where(k == EACH_THERE, drifts, last.drifts),
             softest=jnp.where(k == SOFTEST_HERE, curvature, last.softest),
@@ -85,7 +97,14 @@ def measure(
     zero = jnp.zeros_like(point.fun)
     first = jnp.where(some(point.gradient != 0), count(ALONG_X), OUTWARD)
     start = Steadiness(
-        first, zero, zero, jnp.zeros_like(x), felt & False, zero, jnp.asarray(True), zero
+        first,
+        zero,
+        Outward(zero, zero, zero),
+        jnp.zeros_like(x),
+        felt & False,
+        zero,
+        jnp.asarray(True),
+        zero,
     )
     end = lax.while_loop(going, look, start)
     return end._replace(looks=end.looks - first)
