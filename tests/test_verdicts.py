@@ -1,5 +1,6 @@
 """The certificate on ordinary statistics, chemistry and geometry, with H formed and without."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -189,6 +190,22 @@ def test_separable_data_whose_gradient_rounds_to_zero(float32, shape):
     results = [jaxtr.minimize(fun, np.zeros(shape[1]), data) for data in zip(a, y, strict=True)]
     assert not any(result.success for result in results)
     assert any(result.fun > 0 and not result.jac.any() for result in results)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("weight", [1.0, 1 / 30])
+def test_separable_data_whose_loss_is_a_difference_of_two_sums(float32, weight):
+    """Far out, the rounding of the sums is all that is left of f and of g."""
+
+    def fun(w, a, y):
+        return weight * jnp.sum(jax.nn.softplus(a @ w)) - (weight * y @ a) @ w
+
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(2000, 30, 3))
+    y = 1.0 * (np.einsum("kij,kj->ki", a, rng.normal(size=(2000, 3))) > 0)
+    results = [jaxtr.minimize(fun, np.zeros(3), data) for data in zip(a, y, strict=True)]
+    assert not any(result.success for result in results)
+    assert any(result.fun < 0 for result in results)  # which it cannot be, but for rounding
 
 
 @pytest.mark.thorough

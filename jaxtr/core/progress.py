@@ -32,8 +32,8 @@ def may_be_noise(eps: float, here: Standpoint) -> Array:
 
 
 def cancelled(eps: float, seen: Progress) -> Array:
-    """What a gradient of exactly zero may hide. On separable data its terms stay as large as its
-    first value, and cancel."""
+    """What a gradient that has vanished may hide. On separable data its terms stay as large as
+    its first value, and cancel."""
     return working(eps) * seen.first_norm
 
 

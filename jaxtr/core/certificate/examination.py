@@ -57,7 +57,7 @@ class Curvature(NamedTuple):
     stationary: Array  # the model promises no more than rounding
     precise: Array  # x has three digits
     immaterial: Array  # failing that, their loss does not show in f
-    blind: Array  # g is exactly zero, but only by rounding
+    blind: Array  # g has vanished, but only by rounding
 
     @property
     def is_regular(self) -> Array:
@@ -124,8 +124,10 @@ def _curvature(task: Task, state: Iterate, test: CurvatureTest, sizes: Sizes) ->
     solved = test.ran & (test.outcome == cg.SOLVED)
     # A variable that f hardly feels may have had no share in the step, and takes its own.
     whole = jnp.where(sizes.faint, sizes.own_step, step.direction)
+    lost = progress.cancelled(eps, state.progress) if problem.exponential else 0
+    vanished, slope_error = every(jnp.abs(point.gradient) <= lost), eps * jnp.sqrt(fun)
     seen = steadiness.measure(
-        problem, point, whole, sizes.sensitivity, test.softest, solved, eps * jnp.sqrt(fun)
+        problem, point, whole, sizes.sensitivity, test.softest, solved, slope_error, vanished
     )
     # Products along a basis keep the digits of J, and CG only those of J'J.
     exact_products = problem.gradients_per_product == 0
@@ -146,7 +148,7 @@ def _curvature(task: Task, state: Iterate, test: CurvatureTest, sizes: Sizes) ->
     stationary = -step.model <= least_decrease(problem.eps, magnitude, fun) + blur
     stationary |= isolated & (left <= flat(eps) * magnitude) & ~state.progress.blocked
 
-    blind = every(point.gradient == 0) & _is_blind(problem, state, seen, magnitude)
+    blind = vanished & _is_blind(problem, state, seen, magnitude)
     precise, stationary = error <= NEGLIGIBLE * magnitude, stationary & step.conclusive
     return Curvature(seen, real, definite, isolated, stationary, precise, immaterial, blind)
 
@@ -182,6 +184,19 @@ def _cancellation(
     return jnp.where(null & (length(x) < FAR * task.first_size), 0, grown), net
 
 
+def _is_drowned(task: Task, state: Iterate, seen: Steadiness) -> Array | bool:
+    """On separable data, the solve can follow the rounding of g far out, to a negative f.
+
+    That rounding over that distance is then all there is to f, and H has died away.
+    """
+    if not task.problem.exponential:
+        return False
+    depth, distance = -state.point.fun, length(state.point.x)
+    unseen = progress.cancelled(task.problem.eps, state.progress) * distance
+    far = distance > FAR * task.first_size
+    return far & (jnp.abs(seen.energy) < depth) & (depth < CLEAR * unseen)
+
+
 def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     """If the test did not run, the solve is out of iterations, and only a reason is wanted."""
     problem, point, step, cache = task.problem, state.point, state.step, state.cache
@@ -207,7 +222,7 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     hidden = (eps * grown**2 > NEGLIGIBLE * net**2) | (shape.real & (seen.softest < flat(eps)))
     # Nor can a curved valley be told from a symmetry once rounding shows in an f that is not zero.
     blurred = (NEGLIGIBLE * jnp.abs(fun) < near.noise) & (near.noise < jnp.abs(fun))
-    hidden |= level.sloped | (level.curved & blurred)
+    hidden |= level.sloped | (level.curved & blurred) | _is_drowned(task, state, seen)
 
     negative = (level.descent.curvature < 0) & (task.rules.probe_steps > 0)
     findings = Findings(

@@ -66,9 +66,10 @@ def is_regular(problem: Problem, state: Iterate, test: CurvatureTest, size: Arra
     foreseen |= (seen.change <= eps**0.25) | (state.nit == 0) | vanished
     still = seen.change <= progress.JITTER * eps
     if problem.exponential:  # and H is firm enough to make light of what may have rounded away
-        unseen = progress.cancelled(eps, seen) * (1 if test.scale is None else largest(test.scale))
+        lost = progress.cancelled(eps, seen)
+        unseen = lost * (1 if test.scale is None else largest(test.scale))
         span = jnp.maximum(extent, length(in_model(test, state.start)))
-        near &= (state.gradient_norm > 0) | (inverse_norm * unseen <= eps ** (1 / 3) * span)
+        near &= (state.gradient_norm > lost) | (inverse_norm * unseen <= eps ** (1 / 3) * span)
     return definite & near & (still | small | (foreseen & (state.gradient_norm == 0)))
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import bounds
-from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, select, some
+from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, select
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.tolerances import STEADY, flat, jitter
 
 # The looks, in order. Each evaluates f at one point, and takes one product there. The first
-# is taken only where g is exactly zero.
+# is taken only where g may have rounded away.
 OUTWARD, ALONG_X, EACH_HERE, EACH_THERE, SOFTEST_HERE, SOFTEST_THERE = range(6)
 LEAST_LOOKS = 6
 MOST_LOOKS = 9  # the rest move x by its rounding; noise could pass any one of them by chance
@@ -50,6 +50,7 @@ def measure(
     softest: Array,
     definite: Array,
     error: Array,
+    outward: Array,
 ) -> Steadiness:
     """The `sensitivity` of an active variable is zero. The `error` is that of the scaled g."""
     x, felt = point.x, sensitivity > 0
@@ -76,13 +77,13 @@ def measure(
         curvature = jnp.where(size > 0, divide(energy, size), 1)
         again = jnp.abs(curvature - last.softest) <= STEADY * last.softest
         noise = finite_or(jnp.abs(there.point.fun - point.fun), 0)
-        outward = Outward(
+        grown = Outward(
             there.point.fun - point.fun, dot(v, there.point.gradient), dot(y - x, image)
         )
         return Steadiness(
             looks=k + 1,
             energy=jnp.where(k == ALONG_X, energy, last.energy),
-            outward=select(k == OUTWARD, outward, last.outward),
+            outward=select(k == OUTWARD, grown, last.outward),
             image=image,
             drifts=jnp.where(k == EACH_THERE, drifts, last.drifts),
             softest=jnp.where(k == SOFTEST_HERE, curvature, last.softest),
@@ -95,7 +96,7 @@ def measure(
         return last.looks < jnp.where(stiff, LEAST_LOOKS, MOST_LOOKS)
 
     zero = jnp.zeros_like(point.fun)
-    first = jnp.where(some(point.gradient != 0), count(ALONG_X), OUTWARD)
+    first = jnp.where(outward, count(OUTWARD), ALONG_X)
     start = Steadiness(
         first,
         zero,
