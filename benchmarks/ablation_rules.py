@@ -16,11 +16,12 @@ from jaxtr.core import (
     cg,
     curvature,
     handover,
+    iterate,
     iteration,
     preconditioners,
     progress,
     radius,
-    state,
+    tolerances,
 )
 from jaxtr.core.certificate import examination, flatness, regular, steadiness, table
 from jaxtr.core.constraints import lagrangian, optimality, outer
@@ -155,7 +156,7 @@ ENDINGS = {
     ],
     "shortening steps as progress": [value(progress, "PLUNGE", progress.FLATTER)],
     "the rounding of x, in f": [
-        output(state.Standpoint, "rounding", lambda _, __, *args: state.value_error(*args))
+        output(iterate.Standpoint, "rounding", lambda _, __, *args: tolerances.value_error(*args))
     ],
     "the stop at divergence": [output(iteration, "_diverges", _no)],
     "the plain certificate's bound on H": [
@@ -170,6 +171,7 @@ ENDINGS = {
     "zero checked for a tiny variable": [
         output(examination, "_magnitude", lambda *a: a[3].magnitude)
     ],
+    "a gradient that has cancelled": [output(progress, "cancelled", lambda *_: 0)],
     "tails": finding("tail"),
     "tails, by f on either side": [output(flatness, "_along", entry(1, _no))],
     "tails, by the variables that ran off": [

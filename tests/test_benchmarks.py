@@ -2,10 +2,13 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from benchmarks import harness, optimality, solvers
+import jaxtr
+from benchmarks import ablation_rules, harness, optimality, solvers
 from tests.problems import START, rosenbrock
 
 
@@ -35,3 +38,16 @@ def test_a_constrained_answer_needs_multipliers_of_the_right_sign():
     assert optimality.is_solved(least, -np.inf)
     assert not optimality.is_solved(most, least["fun"])
     assert not optimality.is_solved(outside, least["fun"])
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("lenient")
+def test_the_ablation_finds_its_rules_in_the_core():
+    @jax.jit
+    def solve(off):
+        with ablation_rules.without(off):
+            return jaxtr.minimize(lambda x: rosenbrock(x), START)
+
+    usual, changed = solve(-1), solve(list(ablation_rules.RULES).index("backtracking"))
+    assert usual.success
+    assert changed.nfev != usual.nfev
