@@ -219,6 +219,21 @@ def test_a_zero_gradient_at_a_true_minimum_of_an_exponential_is_no_tail(float32)
 
 
 @pytest.mark.thorough
+def test_a_faint_narrow_peak_is_no_tail(float32):
+    """Its height made the first gradient huge, and f is level once its place has moved by 2%."""
+
+    def fun(p, t, y):
+        return jnp.sum((p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) - y) ** 2)
+
+    rng, t = np.random.default_rng(0), np.linspace(270, 280, 50)
+    for _ in range(40):
+        y = 5e-10 * (np.exp(-((t - 275) ** 2) / 2) + 0.01 * rng.normal(size=50))
+        result = jaxtr.minimize(fun, np.array([7e-10, 274.2, 1.8]), (t, y))
+        assert result.success
+        assert_allclose(result.x, [5e-10, 275, 1], rtol=0.03)
+
+
+@pytest.mark.thorough
 def test_the_noise_at_the_end_of_a_tail_is_not_crawled_through():
     def fun(w, a, y):
         return verdict_problems.logistic(jnp, w, a, y)

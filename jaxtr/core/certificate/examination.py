@@ -22,6 +22,7 @@ from jaxtr.core.tolerances import (
     NEGLIGIBLE,
     STEADY,
     flat,
+    gradient_error,
     least_decrease,
     value_error,
     working,
@@ -95,6 +96,16 @@ def _sizes(problem: Problem, state: Iterate, test: CurvatureTest) -> Sizes:
     return Sizes(free, span, sensitivity, magnitude, rounding, faint, own)
 
 
+def _has_vanished(problem: Problem, state: Iterate, sizes: Sizes) -> Array:
+    """g is zero, or what is left where its terms cancel: more than the rounding of x explains."""
+    (_, fun, gradient, *_), eps = state.point, working(problem.eps)
+    if not problem.exponential:
+        return every(gradient == 0)
+    scaled = length(finite_or(divide(gradient, sizes.sensitivity), 0))
+    explained = (scaled > 0) & (scaled <= gradient_error(eps, sizes.magnitude, fun))
+    return every(jnp.abs(gradient) <= progress.cancelled(eps, state.progress)) & ~explained
+
+
 def _is_blind(problem: Problem, state: Iterate, seen: Steadiness, magnitude: Array) -> Array:
     """Where the data are separable, the terms of g can cancel to nothing on a tail."""
     eps, by, out = working(problem.eps), steadiness.OUTWARD_BY, seen.outward
@@ -124,8 +135,7 @@ def _curvature(task: Task, state: Iterate, test: CurvatureTest, sizes: Sizes) ->
     solved = test.ran & (test.outcome == cg.SOLVED)
     # A variable that f hardly feels may have had no share in the step, and takes its own.
     whole = jnp.where(sizes.faint, sizes.own_step, step.direction)
-    lost = progress.cancelled(eps, state.progress) if problem.exponential else 0
-    vanished, slope_error = every(jnp.abs(point.gradient) <= lost), eps * jnp.sqrt(fun)
+    vanished, slope_error = _has_vanished(problem, state, sizes), eps * jnp.sqrt(fun)
     seen = steadiness.measure(
         problem, point, whole, sizes.sensitivity, test.softest, solved, slope_error, vanished
     )
