@@ -49,8 +49,12 @@ def not_run(like: Array, weighted: bool, preconditioned: bool) -> CurvatureTest:
 
 
 def size_of_b(largest_eigenvalue: Array) -> Array:
-    """It follows H, so that z has none of the units of f, and its square cannot overflow."""
-    return jnp.where(largest_eigenvalue > 0, largest_eigenvalue, 1)
+    """It follows H, so that z has none of the units of f, and its square cannot overflow.
+
+    But at the end of a tail H is all but zero, and a residual that underflows would pass as solved.
+    """
+    limits = jnp.finfo(largest_eigenvalue.dtype)
+    return jnp.where(largest_eigenvalue > limits.tiny / limits.eps, largest_eigenvalue, 1)
 
 
 def most_steps(like: Array, largest_eigenvalue: float = 1) -> int:
