@@ -177,6 +177,9 @@ ENDINGS = {
     "tails, by the variables that ran off": [
         output(flatness, "_run_off", entry(0, jnp.zeros_like))
     ],
+    "tails, by the variables that are buried": [
+        output(examination, "_saturation", lambda known, *_: known._replace(deeper=0))
+    ],
     "slopes along flat directions": [output(flatness, "_along", entry(2, _no))],
     "valleys": finding("valley"),
     "lost precision": finding("imprecise"),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxtr
@@ -255,3 +256,67 @@ def test_noise_does_not_carry_x_along_a_redundant_class(dtype):
         result = jaxtr.minimize(fun, np.zeros(6), (a, np.eye(3)[rng.integers(3, size=200)]))
         assert_symmetry(result)
         assert np.abs(result.x).max() < 10
+
+
+def offsets(dtype):
+    return (0, 2000, 1e4) if dtype == jnp.float32 else (0, 100, 2000, 1.7e9)
+
+
+@pytest.mark.parametrize("n", [6, 42])
+def test_an_offset_does_not_hide_a_tail(n, dtype):
+    def fun(w, offset, a, y):
+        return verdict_problems.softmax(jnp, w - offset, a, y)
+
+    *_, whole, lacking = verdict_problems.generate("likelihoods", n, np.dtype(dtype), 0)
+    category = np.arange(n) // 3 == 1  # adding to all three weights changes nothing
+    for offset in (0, 100, 1000):
+        start = offset * 1.0 * category
+        assert_tail(jaxtr.minimize(fun, start, (start, *lacking.data)), 5)
+        assert_symmetry(jaxtr.minimize(fun, start, (start, *whole.data)))
+
+
+TAILS = {
+    "exp": lambda z: jnp.exp(-z),
+    "a sigmoid written out": lambda z: 1 / (1 + jnp.exp(z)),
+    "a normal tail": lambda z: -jax.scipy.special.log_ndtr(z),
+    "inside a loop": lambda z: jax.lax.map(lambda t: jnp.exp(t - z), jnp.zeros(3)).sum(),
+}
+
+
+@pytest.mark.parametrize("tail", TAILS.values(), ids=TAILS)
+def test_a_date_that_runs_off_is_no_minimum(tail, dtype):
+    def fun(x, date):
+        return 1 + tail(x[0] - date) + (x[1] - 1) ** 2
+
+    for date in offsets(dtype):
+        result = jaxtr.minimize(fun, np.array([date, 0.0]), (np.array(date, float),))
+        assert (result.status, result.reason) == (Status.STALLED, Reason.PLATEAU), date
+        assert "responds to x[0]." in result.message
+
+
+def test_a_tail_that_is_followed_until_it_underflows(float32):
+    def fun(x, height, rate):
+        return 1 + height * jnp.exp(-rate * x[0]) + (x[1] - 1) ** 2
+
+    for height in (1e-3, 1.0, 1e3):
+        for rate in (1e-3, 1.0, 7.0, 1e3):
+            result = jaxtr.minimize(fun, np.zeros(2), (np.array(height), np.array(rate)))
+            assert (result.status, result.reason) == (Status.STALLED, Reason.PLATEAU)
+
+
+def test_a_tail_that_f_hardly_shows_is_no_symmetry_of_scale(float32):
+    def fun(x):
+        onset = jax.nn.sigmoid(jnp.arange(-30.0, 0) - x[0])
+        return 1000 + jnp.sum((x[1] + onset + jnp.linspace(-0.1, 0.1, 30)) ** 2)
+
+    assert_tail(jaxtr.minimize(fun, np.zeros(2)), 0)
+
+
+def test_a_ridge_too_weak_to_show_in_f_still_holds_a_minimum(dtype):
+    def fun(x, ridge):
+        return 100 + jnp.exp(-x[0]) + ridge * x[0] ** 2 + (x[1] - 1) ** 2
+
+    for ridge in 10.0 ** -np.arange(2, 13):
+        result = jaxtr.minimize(fun, np.zeros(2), (np.array(ridge),))
+        assert result.isolated
+        assert_allclose(result.x[0], scipy.special.lambertw(0.5 / ridge).real, rtol=1e-4)

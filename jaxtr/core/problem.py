@@ -59,6 +59,7 @@ class Saturation(NamedTuple):
     fed_by: Array  # the variables that their arguments are known to depend on
     may_feed: Array  # those, or all if such a function lies where it cannot be seen
     spent: Array  # a direction changes only arguments at which the slope is all but lost
+    deeper: Array  # for a variable that feeds only such arguments, the sign that sinks them further
 
 
 class Constraints(NamedTuple):

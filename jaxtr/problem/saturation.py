@@ -1,5 +1,7 @@
 """Functions such as exp, tanh and 1 / x, whose slope rounds to zero at a finite argument."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -74,7 +76,8 @@ def arguments(
 
 
 def unseen(x: Array) -> Saturation:
-    return Saturation(jnp.zeros_like(x, bool), jnp.ones_like(x, bool), jnp.asarray(False))
+    nowhere = jnp.zeros_like(x, bool)
+    return Saturation(nowhere, ~nowhere, jnp.asarray(False), jnp.zeros_like(x))
 
 
 def _by_kind(found: Iterator[tuple[str, Array]], dtype: Any) -> dict[str, list[Array]]:
@@ -94,23 +97,34 @@ def survey(
 ) -> Saturation:
     """The arguments show which variables f uses, even where its gradient has underflowed."""
     groups, jvp = jax.linearize(lambda y: _by_kind(arguments_at(y), x.dtype), x)
-    # With equal weights, the two arguments of exp(-x) / x would cancel.
-    leaves, structure = jax.tree.flatten(groups)
-    weights = [2 + pseudo_random(z, seed) for seed, z in enumerate(leaves)]
-    fed_by = jax.linear_transpose(jvp, x)(jax.tree.unflatten(structure, weights))[0] != 0
+    half_digits = -math.log(eps_of(x)) / 2
+
+    def pulled(signs: Callable[[str, Array], Array]) -> Array:
+        # With equal weights, the two arguments of exp(-x) / x would cancel.
+        seeds = itertools.count()
+        weights = {
+            kind: [signs(kind, z) * (2 + pseudo_random(z, next(seeds))) for z in groups[kind]]
+            for kind in sorted(groups)
+        }
+        return jax.linear_transpose(jvp, x)(weights)[0]
+
+    def where(deep: bool, kind: str, z: Array) -> Array:
+        chosen = (kind != DENOMINATOR) & ((jnp.abs(z) > half_digits) == deep)
+        return jnp.where(chosen, jnp.copysign(jnp.ones_like(z), z), 0)
+
+    fed_by = pulled(lambda _, z: jnp.ones_like(z)) != 0
+    live, deep = (pulled(functools.partial(where, deep)) for deep in (False, True))
+    deeper = jnp.where(live == 0, jnp.sign(finite_or(deep, 0)), 0)
 
     changes, lost, kept = jvp(v), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
     for kind in (EXPONENT, SIGMOID):
         for z, change in zip(groups[kind], changes[kind], strict=True):
             depth = -z if kind == EXPONENT else jnp.abs(z)
             # Its slope has lost half its digits beside the largest.
-            deep, size = (
-                depth > jnp.min(depth) - math.log(eps_of(x)) / 2,
-                jnp.abs(finite_or(change, 0)),
-            )
+            deep, size = depth > jnp.min(depth) + half_digits, jnp.abs(finite_or(change, 0))
             lost = jnp.maximum(lost, jnp.max(jnp.where(deep, size, 0)))
             kept = jnp.maximum(kept, jnp.max(jnp.where(deep, 0, size)))
-    return Saturation(fed_by, fed_by | hidden, spent=lost > CLEAR * kept + 1 / CLEAR)
+    return Saturation(fed_by, fed_by | hidden, lost > CLEAR * kept + 1 / CLEAR, deeper)
 
 
 def used_by(function: Callable[[Array], Array], x: Array, rows: Array) -> Array:

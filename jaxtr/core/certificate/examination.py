@@ -14,7 +14,7 @@ from jaxtr.core.certificate.steadiness import Steadiness
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Cache, Iterate
-from jaxtr.core.problem import Point, Problem
+from jaxtr.core.problem import Point, Problem, Saturation
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import (
     CLEAR,
@@ -171,6 +171,17 @@ def _neighbourhood(problem: Problem, fun: Array, sizes: Sizes, seen: Steadiness)
     return Neighbourhood(sizes.span, sizes.sensitivity, sizes.rounding, noise, least_slope)
 
 
+def _saturation(problem: Problem, point: Point, sizes: Sizes, seen: Steadiness) -> Saturation:
+    """Where the arguments show no variable to be buried, one whose curvature fades may be."""
+    if problem.saturation is None:
+        nowhere = jnp.zeros_like(point.x, bool)
+        return Saturation(nowhere, nowhere, jnp.asarray(False), jnp.zeros_like(point.x))
+    known = problem.saturation(point, point.x)
+    deeper = jnp.where(sizes.span > 0, known.deeper, 0)
+    downhill = jnp.where(seen.drifts, jnp.sign(sizes.own_step), 0)
+    return known._replace(deeper=jnp.where(some(deeper != 0), deeper, downhill))
+
+
 def _plateau(
     problem: Problem, x: Array, sizes: Sizes, shape: Curvature, level: Flatness, fed: Array
 ) -> Array:
@@ -178,7 +189,7 @@ def _plateau(
     fading = shape.seen.drifts & (jnp.abs(sizes.own_step) > NEGLIGIBLE / CLEAR * sizes.span)
     # Exact zeros are a true flat minimum or an unused variable, unless they may be underflow.
     lost = sizes.faint & jnp.where(sizes.sensitivity > 0, fading & problem.saturates, fed)
-    lost |= shape.blind & (x != 0)
+    lost |= shape.blind & (x != 0) & (fed | ~some(fed & (x != 0)))
     return jnp.where(some(lost), lost, level.tail) & ~level.scale_free
 
 
@@ -215,14 +226,17 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     sizes = _sizes(problem, state, test)
     shape = _curvature(task, state, test, sizes)
     seen, near = shape.seen, _neighbourhood(problem, fun, sizes, shape.seen)
-    asked, budget = test.ran & ~shape.is_regular, task.limits.maxhev - state.nhev - seen.looks
+    known = _saturation(problem, point, sizes, seen)
+    budget = task.limits.maxhev - state.nhev - seen.looks
+    asked = test.ran & (~shape.is_regular | some(known.deeper != 0))
 
-    def measure(on: Array, _: object) -> tuple[Flatness, Array]:
+    def measure(on: Array, _: object) -> Flatness:
         at = point._replace(x=jnp.where(on, x, state.start))  # or XLA would hoist the work out
-        return flatness.measure(task, at, state.start, near, budget)
+        return flatness.measure(task, at, state.start, near, budget, known, shape.is_regular)
 
-    level, fed = loops.only_if(asked, measure, (flatness.unexamined(x), jnp.zeros_like(x, bool)))
-    plateau = _plateau(problem, x, sizes, shape, level, fed)
+    level = loops.only_if(asked, measure, flatness.unexamined(x))
+    plateau = _plateau(problem, x, sizes, shape, level, known.fed_by)
+    regular = shape.is_regular & ~some(plateau)
 
     # Question 3. A symmetry, or a valley that rounding hides? There x grows until its terms cancel,
     # and a slope is the sooner sign. Beside real curvature that is all but flat, "flat" may only
@@ -237,7 +251,7 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     negative = (level.descent.curvature < 0) & (task.rules.probe_steps > 0)
     findings = Findings(
         out_of_products=~level.solved & (level.products >= budget),
-        regular=shape.is_regular,
+        regular=regular,
         tail=some(plateau),
         valley=valley & ~shape.definite & (level.curved | ~test.ran),
         unconfirmed=~level.solved | (step.outcome == cg.TRUNCATED) & ~shape.stationary,
@@ -246,9 +260,11 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
         descends=~shape.stationary | negative,
         stationary=shape.stationary & ~negative,
     )
-    evaluations = 1 + seen.looks + flatness.EVALUATIONS * count(asked)
+    evaluations = 1 + seen.looks + level.evaluations
     test, products = _with_descent(test, level.descent, negative), seen.looks + level.products
-    return Examination(findings, test, shape.isolated, plateau, evaluations, products)
+    return Examination(
+        findings, test, shape.isolated & ~some(plateau), plateau, evaluations, products
+    )
 
 
 def _with_descent(test: CurvatureTest, descent: flatness.Descent, negative: Array) -> CurvatureTest:

@@ -7,6 +7,10 @@ so CG ends however singular H is.
 
 Along a symmetry f has no slope, and rises on both sides of x or on neither. Along a tail it rises
 on one.
+
+That size misleads where a variable has an offset, as a date has, or has drifted along a symmetry:
+the little curvature that is left on its tail adds up, over so long a way. Such a variable is known
+by being *buried*: every exponential that it feeds has lost half its digits.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,7 @@ from jax import Array, lax
 
 from jaxtr.core import bounds, cg, curvature_test
 from jaxtr.core.arrays import count, divide, dot, eps_of, finite_or, largest, select, some
-from jaxtr.core.problem import Point, Problem
+from jaxtr.core.problem import Point, Problem, Saturation
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat, jitter
 
@@ -24,10 +28,11 @@ from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat, jitter
 # small variables, each all but flat, add up to hide a tail, so the dominant ones go first alone.
 # The last two are for a start that was on a tail already.
 RESCALED, RUN_OFF, DOMINANT, TRAVELLED, POSITION, NOISE = range(6)
+# Before them go two for any buried variables: each one's own way down, and the way they came.
+DEEPER, ONWARD = -2, -1
 PASSES = 2  # of the filter; one leaves enough of the stiff directions to hide a tail in float32
 AHEAD, BEHIND, LOOKS = 0, 1, 6  # along each; the rest move x by its rounding, and see the slope
 SHORT_OF_ZERO = 0.9  # v may be x itself, and a function of x / |x| has no value at zero
-EVALUATIONS = 1 + (NOISE + 1) * LOOKS
 
 
 class Neighbourhood(NamedTuple):
@@ -52,12 +57,14 @@ class Flatness(NamedTuple):
     curved: Array  # f rises along one by more than its curvature explains
     solved: Array  # every run of CG was
     descent: Descent
+    evaluations: Array
     products: Array
 
 
 def unexamined(x: Array) -> Flatness:
     zeros, no = jnp.zeros_like(x), jnp.asarray(False)
-    return Flatness(zeros > 0, no, no, no, ~no, Descent(zeros, jnp.zeros((), x.dtype)), count(0))
+    descent = Descent(zeros, jnp.zeros((), x.dtype))
+    return Flatness(zeros > 0, no, no, no, ~no, descent, count(0), count(0))
 
 
 def _movers(v: Array, span: Array) -> Array:
@@ -85,6 +92,11 @@ def _vector(task: Task, x: Array, start: Array, near: Neighbourhood, k: Array) -
     noise = near.span * divide(jnp.where(k == NOISE, task.noise, 0), largest(task.noise))
     v = jnp.where(kept, x, noise) - jnp.where(k == TRAVELLED, start, 0)
     return jnp.where(near.span > 0, v, 0)
+
+
+def _burying(x: Array, start: Array, span: Array, deeper: Array, k: Array) -> Array:
+    way = jnp.where(deeper != 0, x - start, 0)
+    return jnp.where(k == DEEPER, deeper * span, divide(way, largest(divide(way, span))))
 
 
 def _flat_part(
@@ -130,8 +142,8 @@ def _flat_part(
 
 def _along(
     problem: Problem, point: Point, v: Array, behind: Array, near: Neighbourhood, energy: Array
-) -> tuple[Array, Array, Array]:
-    """Whether f changes on either side; whether on just one; and whether it falls."""
+) -> tuple[Array, Array, Array, Array]:
+    """Whether f changes on either side; on just one; whether it falls; and is spent ahead."""
 
     def look(k: Array) -> tuple[Array, Array]:
         x = jnp.where(k == BEHIND, behind, point.x + jitter(problem.eps, point.x, k))
@@ -140,6 +152,8 @@ def _along(
         return rise, dot(finite_or(there.point.gradient, 0), v)
 
     rises, slopes = lax.map(look, jnp.arange(LOOKS, dtype=jnp.int32))
+    # A weak ridge can hold a minimum that does not show in f, but it shows in the slope.
+    spent = (rises[AHEAD] <= near.noise) & (slopes[AHEAD] <= 0)
     rises, slopes = rises[: BEHIND + 1], slopes[BEHIND + 1 :]
     allowed, least = near.noise + energy, near.least_slope
     curved = largest(rises) > CLEAR * allowed
@@ -150,40 +164,54 @@ def _along(
     )
     # A tail still falls ahead, if by nothing beside its change behind.
     lopsided = curved & some((rises <= allowed) & (-rises <= allowed + largest(rises) / CLEAR**2))
-    return curved, lopsided, sloped | (jnp.min(rises) < -CLEAR * allowed)
+    return curved, lopsided, sloped | (jnp.min(rises) < -CLEAR * allowed), spent
 
 
 def measure(
-    task: Task, point: Point, start: Array, near: Neighbourhood, budget: Array
-) -> tuple[Flatness, Array]:
-    """Also returns the variables that saturating functions are known to depend on."""
+    task: Task,
+    point: Point,
+    start: Array,
+    near: Neighbourhood,
+    budget: Array,
+    known: Saturation,
+    regular: Array,
+) -> Flatness:
+    """At what seems a `regular` minimum, only the buried variables are tried."""
     problem, x, span = task.problem, point.x, near.span
     far, growth = _run_off(x, start)
-    nowhere = jnp.zeros_like(x, bool)
-    fed_by, may_feed, _ = problem.saturation(point, x) if problem.saturation else (nowhere,) * 3
+    sunk = some(far & (known.deeper != 0))  # so f is level for want of a slope, and not by symmetry
 
     def tail_of(found: Flatness) -> Array:
         """Beside a kink, as of max(0, x)², f can be truly level on one side. Smooth ones cannot."""
-        return found.tail & (some(found.tail & may_feed) | (not problem.piecewise))
+        return found.tail & (some(found.tail & known.may_feed) | (not problem.piecewise))
 
     def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
-        before, whole, v = carry[0], count(k) <= RUN_OFF, _vector(task, x, start, near, count(k))
+        before, buried, whole = carry[0], k < RESCALED, k <= RUN_OFF
+        v = _vector(task, x, start, near, k)
+        if problem.saturation is not None:
+            v = jnp.where(buried, _burying(x, start, span, known.deeper, k), v)
         decided = some(tail_of(before)) & ~before.scale_free
         passes = jnp.where(whole | decided, 0, count(PASSES))
         v, energy, found = _flat_part(problem, x, near, budget, v, passes, before)
-        behind = jnp.where(whole, x - v + divide(v, growth), x - SHORT_OF_ZERO * v)
-        curved, lopsided, falls = _along(problem, point, v, behind, near, abs(energy))
+        behind = jnp.where(whole & ~buried, x - v + divide(v, growth), x - SHORT_OF_ZERO * v)
+        curved, lopsided, falls, spent = _along(problem, point, v, behind, near, abs(energy))
+        # Where the slope has underflowed, the rise behind may be too far back to see.
+        sinking = spent & (v != 0) & (lopsided | (point.gradient == 0))
+        tail = jnp.where(buried, sinking, lopsided & _movers(v, span))
         return found._replace(
-            tail=jnp.where(some(before.tail), before.tail, lopsided & _movers(v, span)),
-            scale_free=before.scale_free | ((k == RESCALED) & some(far) & ~curved),
+            tail=jnp.where(some(before.tail), before.tail, tail),
+            scale_free=before.scale_free | ((k == RESCALED) & some(far) & ~curved & ~sunk),
             sloped=before.sloped | (falls & ~whole),
             curved=before.curved | (curved & ~whole),
         ), v
 
-    found, v = lax.fori_loop(RESCALED, NOISE + 1, examine, (unexamined(x), x))
+    first = jnp.where(some(known.deeper != 0), count(DEEPER), RESCALED)
+    end = jnp.where(regular, count(RESCALED), NOISE + 1)
+    found, v = lax.fori_loop(first, end, examine, (unexamined(x), x))
     tail = tail_of(found)
     if problem.saturation is not None:
         # With a curved symmetry mixed into a tail, f rises on both sides, but its terms show it.
         spent = problem.saturation(point, v).spent & (largest(divide(v, span)) > NEGLIGIBLE)
-        tail = jnp.where(some(tail), tail, spent & _movers(jnp.where(fed_by, v, 0), span))
-    return found._replace(tail=tail), fed_by
+        movers = _movers(jnp.where(known.fed_by, v, 0), span)
+        tail = jnp.where(some(tail) | regular, tail, spent & movers)
+    return found._replace(tail=tail, evaluations=1 + LOOKS * (end - first))

@@ -78,7 +78,7 @@ def _saturation(problem: Problem, point: Point, v: Array) -> Saturation:
     constraints, nowhere = problem.constraints, jnp.zeros_like(point.x, bool)
     assert constraints is not None
     assert point.constraint_values is not None
-    found = Saturation(nowhere, nowhere, jnp.asarray(False))
+    found = Saturation(nowhere, nowhere, jnp.asarray(False), jnp.zeros_like(point.x))
     found = found if problem.saturation is None else problem.saturation(point, v)
     if constraints.saturation is None:
         return found
