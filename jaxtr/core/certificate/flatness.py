@@ -186,8 +186,8 @@ def measure(
         return found.tail & (some(found.tail & known.may_feed) | (not problem.piecewise))
 
     def examine(k: Array, carry: tuple[Flatness, Array]) -> tuple[Flatness, Array]:
-        before, buried, whole = carry[0], k < RESCALED, k <= RUN_OFF
-        v = _vector(task, x, start, near, k)
+        before, k = carry[0], count(k)
+        v, buried, whole = _vector(task, x, start, near, k), k < RESCALED, k <= RUN_OFF
         if problem.saturation is not None:
             v = jnp.where(buried, _burying(x, start, span, known.deeper, k), v)
         decided = some(tail_of(before)) & ~before.scale_free
