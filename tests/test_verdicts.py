@@ -320,3 +320,16 @@ def test_a_ridge_too_weak_to_show_in_f_still_holds_a_minimum(dtype):
         result = jaxtr.minimize(fun, np.zeros(2), (np.array(ridge),))
         assert result.isolated
         assert_allclose(result.x[0], scipy.special.lambertw(0.5 / ridge).real, rtol=1e-4)
+
+
+def test_a_tail_inside_a_loop_among_many_variables(dtype):
+    """Only the curvature shows it, which has to be measured again at the very end."""
+
+    def fun(w, a, y):
+        return jax.lax.map(lambda part: poisson(w, *part), (a, y)).sum()
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        a, y = rng.normal(size=(2, 200, 42)), 1.0 * rng.poisson(2, (2, 200))
+        a[..., 0], a[..., 1], y[:, :3] = 1, np.arange(200) < 3, 0
+        assert_tail(jaxtr.minimize(fun, np.zeros(42), (a, y)), 1)
