@@ -193,7 +193,6 @@ def test_separable_data_whose_gradient_rounds_to_zero(float32, shape):
     assert any(result.fun > 0 and not result.jac.any() for result in results)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("weight", [1.0, 1 / 30])
 def test_separable_data_whose_loss_is_a_difference_of_two_sums(float32, weight):
     """Far out, the rounding of the sums is all that is left of f and of g."""
@@ -209,7 +208,6 @@ def test_separable_data_whose_loss_is_a_difference_of_two_sums(float32, weight):
     assert any(result.fun < 0 for result in results)  # which it cannot be, but for rounding
 
 
-@pytest.mark.thorough
 def test_a_zero_gradient_at_a_true_minimum_of_an_exponential_is_no_tail(float32):
     """Its curvature fades as x grows, and the first gradient was huge."""
     for centre in (50.0, 20.0, 1e-5, 0.0):
@@ -219,7 +217,6 @@ def test_a_zero_gradient_at_a_true_minimum_of_an_exponential_is_no_tail(float32)
             assert_allclose(result.x, centre, atol=1e-4)
 
 
-@pytest.mark.thorough
 def test_a_faint_narrow_peak_is_no_tail(float32):
     """Its height made the first gradient huge, and f is level once its place has moved by 2%."""
 
@@ -234,7 +231,6 @@ def test_a_faint_narrow_peak_is_no_tail(float32):
         assert_allclose(result.x, [5e-10, 275, 1], rtol=0.03)
 
 
-@pytest.mark.thorough
 def test_the_noise_at_the_end_of_a_tail_is_not_crawled_through():
     def fun(w, a, y):
         return verdict_problems.logistic(jnp, w, a, y)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator
@@ -59,7 +60,12 @@ class Saturation(NamedTuple):
     fed_by: Array  # the variables that their arguments are known to depend on
     may_feed: Array  # those, or all if such a function lies where it cannot be seen
     spent: Array  # a direction changes only arguments at which the slope is all but lost
-    deeper: Array  # for a variable that feeds only such arguments, the sign that sinks them further
+    deeper: Array  # for a variable that feeds only large arguments, the sign that enlarges them
+
+    @classmethod
+    def none(cls, x: Array) -> "Saturation":
+        nowhere = jnp.zeros_like(x, bool)
+        return cls(nowhere, nowhere, jnp.asarray(False), jnp.zeros_like(x))
 
 
 class Constraints(NamedTuple):

@@ -76,8 +76,7 @@ def arguments(
 
 
 def unseen(x: Array) -> Saturation:
-    nowhere = jnp.zeros_like(x, bool)
-    return Saturation(nowhere, ~nowhere, jnp.asarray(False), jnp.zeros_like(x))
+    return Saturation.none(x)._replace(may_feed=jnp.ones_like(x, bool))
 
 
 def _by_kind(found: Iterator[tuple[str, Array]], dtype: Any) -> dict[str, list[Array]]:

@@ -174,8 +174,7 @@ def _neighbourhood(problem: Problem, fun: Array, sizes: Sizes, seen: Steadiness)
 def _saturation(problem: Problem, point: Point, sizes: Sizes, seen: Steadiness) -> Saturation:
     """Where the arguments show no variable to be buried, one whose curvature fades may be."""
     if problem.saturation is None:
-        nowhere = jnp.zeros_like(point.x, bool)
-        return Saturation(nowhere, nowhere, jnp.asarray(False), jnp.zeros_like(point.x))
+        return Saturation.none(point.x)
     known = problem.saturation(point, point.x)
     deeper = jnp.where(sizes.span > 0, known.deeper, 0)
     downhill = jnp.where(seen.drifts, jnp.sign(sizes.own_step), 0)

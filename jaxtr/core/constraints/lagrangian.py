@@ -75,11 +75,10 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
 
 def _saturation(problem: Problem, point: Point, v: Array) -> Saturation:
     """A constraint that does not hold x back can hide no way down."""
-    constraints, nowhere = problem.constraints, jnp.zeros_like(point.x, bool)
+    constraints = problem.constraints
     assert constraints is not None
     assert point.constraint_values is not None
-    found = Saturation(nowhere, nowhere, jnp.asarray(False), jnp.zeros_like(point.x))
-    found = found if problem.saturation is None else problem.saturation(point, v)
+    found = Saturation.none(point.x) if problem.saturation is None else problem.saturation(point, v)
     if constraints.saturation is None:
         return found
     theirs = constraints.saturation(point, v)
