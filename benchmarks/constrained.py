@@ -14,7 +14,7 @@ from benchmarks.judge import SECONDS
 SMALL = 100  # variables
 PEERS_LIMIT = 1000  # variables; the peers are given dense matrices
 MOST_PRODUCTS = 300_000
-MOST_EQUATIONS = 50_000  # of constraints unrolled in Python; more had not compiled in ten minutes
+MOST_EQUATIONS = 5000  # of a problem unrolled in Python; 8,000 do not compile in minutes
 UNBOUNDED = -1e20  # a feasible value below this shows that a problem has no minimum
 
 
@@ -52,8 +52,6 @@ def run_small(case: Case) -> dict:
 
 def run_large(case: Case) -> dict:
     """A step at a time, so that the clock can end it."""
-    if len(jax.make_jaxpr(case.constraint)(case.x0).eqns) > MOST_EQUATIONS:
-        return {"attempts": []}
     solver = jaxtr.Solver(case.fun, gtol=optimality.TOLERANCE, **_keywords(case))
     first = solver.init(case.x0)
     solver.result(solver.step(first))
@@ -64,15 +62,18 @@ def run_large(case: Case) -> dict:
     return {"attempts": [_judged(case, solver.result(state), time.perf_counter() - began)]}
 
 
+def _equations(case: Case) -> int:
+    return sum(len(jax.make_jaxpr(f)(case.x0).eqns) for f in (case.fun, case.constraint))
+
+
 def measure(solver: str, case: Case) -> dict:
     n, m = case.x0.size, len(case.upper)
-    if solver == "jaxtr":
-        try:
-            row = run_small(case) if n <= SMALL else run_large(case)
-        except MemoryError:  # in compiling an objective that is unrolled in Python
-            row = {"attempts": []}
-    else:
+    if solver != "jaxtr":
         row = {"attempts": constrained_peers.attempts(solver, case) if n <= PEERS_LIMIT else []}
+    elif _equations(case) > MOST_EQUATIONS:
+        row = {"attempts": []}
+    else:
+        row = run_small(case) if n <= SMALL else run_large(case)
     return {"n": n, "m": m, **row}
 
 
