@@ -4,30 +4,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import bounds, certificate, iteration, stages
-from jaxtr.core.arrays import count, largest, select, some
+from jaxtr.core.arrays import count, dot, finite_or, largest, norm, select, some
 from jaxtr.core.iterate import PLAIN, Iterate, restarted
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
-from jaxtr.core.problem import Point
+from jaxtr.core.problem import Point, Problem
 from jaxtr.core.status import Status
 from jaxtr.core.subproblem import Task
-from jaxtr.core.tolerances import value_error
+from jaxtr.core.tolerances import CLEAR
 
 MOST_REJECTIONS = 30
+SUM_ERROR = 256  # in eps: a sum of m terms in another order differs by about √m of them
 MINIBATCH_CG_STEPS = 10  # an accurate Newton step would only fit the batch's noise
 
 
-def _changes(eps: float, before: Point, now: Point, reach: Array) -> tuple[Array, Array]:
-    """Whether x has changed, and whether the value or gradient has, by more than rounding."""
-    moved = some(jnp.abs(now.x - before.x) > 4 * eps * reach)
-    same_value = jnp.abs(now.fun - before.fun) <= value_error(eps, now.fun)
-    same_gradient = largest(now.gradient - before.gradient) <= largest(before.gradient) / 2
-    return moved, ~(same_value & same_gradient)
+def _is_another_objective(problem: Problem, before: Iterate, now: Point, reach: Array) -> Array:
+    """Whether the value or gradient at x has changed by more than another order of sums explains.
+
+    At a minimum g is all rounding, and f may be. So g is its own measure of the noise, and the
+    noise in f is that of its terms and of a slope over the rounding of x.
+    """
+    old, new = (bounds.projected_gradient(problem.box, point) for point in (before.point, now))
+    terms = jnp.abs(now.fun) + dot(jnp.maximum(jnp.abs(old), jnp.abs(new)), reach)
+    same_value = jnp.abs(now.fun - before.point.fun) <= min(SUM_ERROR * problem.eps, 0.01) * terms
+    if before.cache is not None:  # or the noise of a stiff variable would hide the others
+        old, new = (finite_or(g / before.cache.sensitivity, g) for g in (old, new))
+    return ~(same_value & (largest(new - old) <= CLEAR * largest(old)))
 
 
-def _is_outdated(limits: Limits, status: Array, gradient_norm: Array) -> Array:
-    """A schedule has lowered `gtol` since it was met."""
-    return (status == Status.CONVERGED.value) & (limits.gtol >= 0) & (gradient_norm > limits.gtol)
+def _is_outdated(task: Task, status: Array, now: Point) -> Array:
+    """`gtol` was met, but a schedule has lowered it since, or the gradient has grown."""
+    gtol, slope = task.limits.gtol, norm(bounds.projected_gradient(task.problem.box, now))
+    return (status == Status.CONVERGED.value) & (gtol >= 0) & (slope > gtol)
 
 
 def _capped(limits: Limits, minibatch: Array) -> Limits:
@@ -56,7 +64,6 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
     """Iterate from x until it moves or the stage ends. No stored value or gradient is relied on."""
     x = bounds.feasible(task.problem, x)
     used = ~before.progress.is_fresh
-    outdated = _is_outdated(task.limits, before.status, before.gradient_norm)
     # The caller added the last step to x, and rounded the sum.
     reach = jnp.abs(before.point.x) + jnp.abs(before.step.direction) + jnp.abs(before.start)
 
@@ -70,10 +77,15 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
         first = state.nfev == before.nfev
         here = iteration.evaluate_trial_point(task.problem, state)
         here = here._replace(point=here.point._replace(aux=()))
-        displaced, different = _changes(task.problem.eps, before.point, here.point, reach)
+        displaced = some(jnp.abs(here.point.x - before.point.x) > 4 * task.problem.eps * reach)
+        different = _is_another_objective(task.problem, before, here.point, reach)
         minibatch |= first & used & different & ~displaced
+        outdated = _is_outdated(task, before.status, here.point)
         anew = first & (displaced | different | outdated | ~used)
         state = select(anew, _restarted(task, state), state)
+        # A solve that has ended keeps what it saw then, so that a slow drift adds up.
+        ended = before.point._replace(x=here.point.x)
+        here = here._replace(point=select(state.running, here.point, ended))
         now = task._replace(limits=_capped(task.limits, minibatch))
         state, arrived, diverged = iteration.move_or_backtrack(now, state, here)
         wanted = arrived & state.running & ~has_moved(state)
