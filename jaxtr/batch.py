@@ -1,15 +1,18 @@
 """`minimize_batch`: many solves at once."""
 
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.status import Status
-from jaxtr.problem import devices
+from jaxtr.problem import devices, memory
 from jaxtr.problem.batching import Batched, axes_of, batched
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds
 from jaxtr.problem.constraints import split_constraints
@@ -19,10 +22,10 @@ from jaxtr.problem.parameters import as_floats
 from jaxtr.problem.trees import is_traced, split
 from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import batch_engine
+from jaxtr.running import batch_engine, strategy, transformed
 from jaxtr.running import progress as host
 from jaxtr.running.mesh import run as run_on_mesh
-from jaxtr.running.workers import Workers, count_workers
+from jaxtr.running.workers import Team, count_workers
 
 
 def minimize_batch(
@@ -95,11 +98,8 @@ def minimize_batch(
             raise ValueError("`progress` and `callback` do not work with `mesh`: drop one of them.")
         return run_on_mesh(given, limits, options, mesh)
 
-    theta, starts = batch_engine.prepare(given, options)
-    if bounds_axis is None:
-        check_order(given.tree[3], theta.tree[1].layout)
+    runs = solve(given, limits, options, most, progress, callback)
     first_args = given.apply(lambda leaf: leaf[0] if isinstance(leaf, np.ndarray) else 0).tree[2]
-    runs = solve(theta, starts, limits, options, most, progress, callback)
     return with_data_checked(runs, first_args)
 
 
@@ -125,40 +125,74 @@ def members(
     return batched(parts, [axis for entry in entries for axis in axes_of(*entry)])
 
 
+class _Watch:
+    """What Python does between compiled calls, through all the parts and stages of a batch."""
+
+    def __init__(self, display: Any, callback: Callable[[Result], Any] | None) -> None:
+        self._display, self._callback = display, callback
+        self.stopped: Status | None = None
+        self.earlier = 0  # members, in the parts before this one
+
+    def refuse_when_traced(self) -> None:
+        host.refuse_when_traced(self._display is not None, self._callback)
+
+    def drive(self, team: Team, results: Callable[[Any], Result]) -> None:
+        watchers: list[Any] = []
+        if (display := self._display) is not None:
+            watchers.append(lambda _: host.show_count(display, self.earlier + team.finished))
+        if (callback := self._callback) is not None:
+            watchers.append(lambda _: host.asks_to_stop(callback, results(team.snapshot())))
+        if self.stopped is None:
+            rounds: Any = team.rounds()
+            with rounds as run:
+                self.stopped = host.drive(run, None, team.first_work, watchers)[2]
+
+
+def _solve_part(
+    part: Batched, limits: Limits, options: Options, most: int, watch: _Watch
+) -> Result:
+    theta, starts = batch_engine.prepare(part, options)
+    given = batch_engine.posed(theta, limits, starts)
+    if not any(jax.tree.leaves(part.apply(lambda _: True, lambda _: False).tree[3])):
+        check_order(part.tree[3], theta.tree[1].layout)
+
+    def results(outcomes: Any) -> Result:
+        reason = np.int32(Status.RUNNING if watch.stopped is None else watch.stopped)
+        return batch_engine.results_so_far(given, outcomes, reason, options)
+
+    with devices.working_on(devices.holding(given)):
+        if is_traced(given):
+            watch.refuse_when_traced()
+            return transformed.solve_batch(theta, limits, starts, options)
+        watch.drive(team := batch_engine.team_for(given, options, most), results)
+        if watch.stopped is None and team.finished < part.size:
+            watch.drive(team := batch_engine.team_for(given, options, most, team.outcomes), results)
+        return results(team.outcomes)
+
+
 def solve(
-    theta: Batched,
-    starts: jax.Array,
+    given: Batched,
     limits: Limits,
     options: Options,
     most: int,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
 ) -> Result:
-    """With at most so many threads."""
-    objective, size = theta.tree[0], len(starts)
-
-    def results(team: Workers, reason: Status) -> Result:
-        # A copy, since JAX may keep a NumPy buffer that the workers go on writing to.
-        stored = jax.tree.map(np.copy, team.outcomes) if callback is not None else team.outcomes
-        return batch_engine.results_so_far(theta, starts, stored, np.int32(reason), options)
-
-    def drive(team: Workers) -> Status | None:
-        watchers: list[Any] = (
-            [lambda _: host.show_count(display, team.finished)] if progress else []
-        )
-        if callback is not None:
-            watchers.append(lambda _: host.asks_to_stop(callback, results(team, Status.RUNNING)))
-        with team.rounds() as run:
-            return host.drive(run, team, host.first_slice(objective.output.program), watchers)[2]
-
-    with devices.working_on(devices.holding((theta, starts))):
-        if is_traced((theta, starts, limits)):
-            host.refuse_when_traced(progress, callback)
-            return batch_engine.run_to_end(theta, starts, limits, options)
-        team = batch_engine.workers_for(theta, starts, limits, options, most)
-        with host.bar(progress, size, "solve") as display:
-            stopped = drive(team)
-            if stopped is None and team.finished < size:
-                team = batch_engine.workers_for(theta, starts, limits, options, most, team.outcomes)
-                stopped = drive(team)
-        return results(team, stopped or Status.RUNNING)
+    """For what `members` gives, with at most so many threads."""
+    size = length = given.size
+    if is_traced((given, memory.probe())):
+        host.refuse_when_traced(progress, callback)
+    else:
+        with devices.working_on(devices.holding(given)):
+            length = math.ceil(size / math.ceil(size / strategy.members_that_fit(given, options)))
+    with host.bar(progress, size, "solve") as display:
+        watch, parts = _Watch(display, callback), []
+        if length == size:
+            return _solve_part(given, limits, options, most, watch)
+        # The device cannot hold it all. The last part overlaps, so that one program serves.
+        for first in range(0, size, length):
+            watch.earlier = start = min(first, size - length)
+            part = given.apply(operator.itemgetter(slice(start, start + length)))
+            runs = _solve_part(part, limits, options, most, watch)
+            parts.append(jax.device_put(runs, jax.local_devices(backend="cpu")[0])[first - start :])
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

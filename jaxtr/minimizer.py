@@ -6,12 +6,13 @@ from typing import Any
 from jaxtr.core.arrays import count
 from jaxtr.core.iterate import Iterate
 from jaxtr.core.method import Limits, Method
+from jaxtr.problem import devices
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.options import Options, limits_from, options_from
 from jaxtr.problem.trees import is_traced
 from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import calls, engine, slices
+from jaxtr.running import calls, engine, slices, transformed
 from jaxtr.running import progress as host
 from jaxtr.running.sensitivity import Theta
 from jaxtr.solver import State, state_of
@@ -102,12 +103,13 @@ def solve(
     theta, x, blank, _ = call
     if blank is None or is_traced(limits):
         host.refuse_when_traced(progress, callback)
-        return engine.run_to_end(theta, limits, x, options)
-    result = _run_on_host(theta, limits, blank, options, progress, callback)
-    if result._lacks_a_gradient() and not theta[0].falls_back_throughout:
-        # Differences are compiled only now that they are known to be needed.
-        theta = theta[0].with_fallback(), theta[1]
+        return transformed.solve(theta, limits, x, options)
+    with devices.working_on(devices.holding((theta, x))):
         result = _run_on_host(theta, limits, blank, options, progress, callback)
+        if result._lacks_a_gradient() and not theta[0].falls_back_throughout:
+            # Differences are compiled only now that they are known to be needed.
+            theta = theta[0].with_fallback(), theta[1]
+            result = _run_on_host(theta, limits, blank, options, progress, callback)
     return result
 
 

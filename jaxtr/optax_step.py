@@ -15,11 +15,11 @@ from jax import Array
 
 from jaxtr.core import handover, loops
 from jaxtr.core import update as core
-from jaxtr.core.arrays import count
+from jaxtr.core.arrays import count, eps_of
 from jaxtr.core.iterate import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Box
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, devices
 from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import SumOfSquares
@@ -128,8 +128,9 @@ def _differences(layout: Layout, new: Array, old: Array, box: Box | None) -> lis
         if is_complex(step.dtype):
             return step
         landing = jax.lax.optimization_barrier(jax.lax.optimization_barrier(step) + old)
-        inward = jnp.where(landing < lower, jnp.inf, jnp.where(landing > upper, -jnp.inf, step))
-        return jnp.nextafter(step, inward)
+        # One or two units in the last place. A TPU has no `nextafter` in float64.
+        nudge = eps_of(step) * jnp.abs(step)
+        return step + jnp.where(landing < lower, nudge, jnp.where(landing > upper, -nudge, 0))
 
     return list(map(inside, steps, *map(layout.unflatten, (old, *box))))
 
@@ -316,7 +317,8 @@ def trust_region(
         # A remembered trace would keep its minibatch alive.
         inputs = gather(layout, _bind(function, extra), (), bounds)
         theta = stage(x, inputs, options, keep=False)
-        steps, after = _move(theta, limits, state.iterate, x, options.method)
+        with compiling.full_precision(), devices.working_on(devices.holding((theta, x))):
+            steps, after = _move(theta, limits, state.iterate, x, options.method)
         return steps, _in_form_of(state, after)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtr.core.status import Status
 from jaxtr.minimizer import minimize
-from jaxtr.problem import host
+from jaxtr.problem import devices, host
 from jaxtr.problem.constraints import Constraint
 from jaxtr.problem.scipy_forms import bounds_from, constraints_from
 from jaxtr.problem.surroundings import Surroundings
@@ -57,7 +57,9 @@ def _solve(
         # The host has its own copy of `args`, but a `jaxtr.Constraint` is traced with them.
         given = constraints if isinstance(constraints, list | tuple) else [constraints]
         args = args if any(isinstance(each, Constraint) for each in given) else ()
-    with functions.ticket() as ticket:
+    # An accelerator would only wait for the host, at each evaluation.
+    cpu = jax.local_devices(backend="cpu") if callable(functions.jac) else []
+    with functions.ticket() as ticket, devices.working_on(cpu):
         result = minimize(
             objective,
             x0,

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxtr.core.iterate import FORMAT_VERSION, Iterate
 from jaxtr.core.method import Limits, Method
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, devices
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.inputs import gather
@@ -187,7 +187,8 @@ class Solver:
         return self._advance(state, theta)
 
     def _advance(self, state: State, theta: Theta) -> State:
-        iterate = _step(theta, self._limits, state.iterate, self._options.method)
+        with devices.working_on(devices.holding((theta, state.iterate.start))):
+            iterate = _step(theta, self._limits, state.iterate, self._options.method)
         return dataclasses.replace(state, iterate=iterate)
 
     def result(self, state: State) -> Result:

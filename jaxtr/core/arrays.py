@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtr.core import platform
+
 Operator = Callable[[Array], Array]
 T = TypeVar("T")
 
-# Each reduction in a program adds half a microsecond to a call, so short ones are written out.
-SHORT = 4
-# XLA reduces these sizes without vector instructions, unless they are first folded into rows.
+# On a CPU, XLA reduces these sizes without vector instructions, unless they are folded into rows.
 FOLDED = range(64, 4096)
 SMALL_MATRIX = 15  # rows; up to here, calling the library costs more than the product
 
@@ -29,6 +29,11 @@ def eps_of(a: Array) -> float:
     return float(jnp.finfo(a.dtype).eps)
 
 
+def barrier(tree: T) -> T:
+    """The same tree. On a CPU, XLA would compute it afresh in each kernel that reads it."""
+    return lax.optimization_barrier(tree) if platform.current().barriers else tree
+
+
 def _reduction(usual: Callable[..., Array], combine: Callable[..., Array]) -> Callable[..., Array]:
     def written_out(a: Array, axis: int | None) -> Array:
         return functools.reduce(combine, jnp.unstack(a, axis=axis or 0))
@@ -37,15 +42,18 @@ def _reduction(usual: Callable[..., Array], combine: Callable[..., Array]) -> Ca
         if is_sharded(a):
             return usual(a, axis=axis)
         terms = a.shape[axis or 0] if axis is not None or a.ndim == 1 else math.inf
-        if terms <= SHORT:
+        suited = platform.current()
+        if terms <= suited.written_sums:
             return written_out(a, axis)
+        if not suited.barriers:
+            return usual(a, axis=axis)
         if terms <= SMALL_MATRIX and a.size <= SMALL_MATRIX**3:
             # Between barriers, all such sums are the same kernel, which is compiled once.
-            return lax.optimization_barrier(written_out(lax.optimization_barrier(a), axis))
+            return barrier(written_out(barrier(a), axis))
         rows = [rows for rows in range(8, 33) if a.size % rows == 0]
-        # Automatic sharding does not always show in the type, and folding would gather the array.
-        if axis is None and rows and a.size in FOLDED and jax.device_count() == 1:
-            a = lax.optimization_barrier(usual(a.reshape(rows[-1], -1), axis=0))
+        # Folding would gather an array that is spread over devices.
+        if axis is None and rows and a.size in FOLDED and platform.has_one_device():
+            a = barrier(usual(a.reshape(rows[-1], -1), axis=0))
         return usual(a, axis=axis)
 
     return reduce
@@ -67,9 +75,8 @@ def length(a: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= SMALL_MATRIX**3:
-        # Without barriers, XLA would compute each entry of a and b afresh for each use.
-        a, b = lax.optimization_barrier((a, b))
-        return lax.optimization_barrier(total(a[:, :, None] * b[None], axis=1))
+        a, b = barrier((a, b))
+        return barrier(total(a[:, :, None] * b[None], axis=1))
     # A GPU's default rounds float32 products coarsely, and CG needs a symmetric operator.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -77,7 +84,7 @@ def matmul(a: Array, b: Array) -> Array:
 def largest(a: Array) -> Array:
     sizes = jnp.abs(a)
     # Fused with a long maximum, this array would be allocated afresh at every iteration.
-    return greatest(lax.optimization_barrier(sizes) if a.size >= FOLDED.stop else sizes)
+    return greatest(barrier(sizes) if a.size >= FOLDED.stop else sizes)
 
 
 def place_of_greatest(a: Array) -> Array:

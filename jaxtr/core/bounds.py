@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtr.core import cg
@@ -20,6 +20,7 @@ from jaxtr.core.arrays import (
     select,
     some,
 )
+from jaxtr.core.lockstep import Lockstep, while_loop
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Box, Point, Problem
 
@@ -82,7 +83,12 @@ class _Faces(NamedTuple):
 
 
 def _projected_search(
-    model: Model, room: Box, now: _Faces, part: cg.Solution, budget: Array
+    model: Model,
+    room: Box,
+    now: _Faces,
+    part: cg.Solution,
+    budget: Array,
+    lockstep: Lockstep | None,
 ) -> _Cut:
     """The first of clip(s + w), clip(s + w/4), ... that lowers the model enough.
 
@@ -114,7 +120,9 @@ def _projected_search(
     # A last step that meets no bound needs no search, so an inactive bound costs no product.
     whole = _Cut(now.step + along, w, zeros, -part.model, zero - 1, count(0))
     start = select(every(breakpoints > 1) & ~now.cauchy, whole, start)
-    return lax.while_loop(lambda c: (c.step_length > 0) & (c.spent < limit), attempt, start)
+    return while_loop(
+        lockstep, lambda c: (c.step_length > 0) & (c.spent < limit), attempt, start, 2
+    )
 
 
 def solve_on_faces(
@@ -124,6 +132,7 @@ def solve_on_faces(
     budget: Array,
     testing: Array,
     kept: object,
+    lockstep: Lockstep | None,
 ) -> tuple[cg.Solution, Array]:
     """Minimise the model over steps within `room`. Also returns the step in the variables of x.
 
@@ -137,6 +146,7 @@ def solve_on_faces(
         budget: The most products to spend.
         testing: Solve in full on the first face and stop.
         kept: What a preconditioner that learns from CG starts with.
+        lockstep: What takes the place of the loops, if anything does.
     """
     free, most = model.free, model.gradient.size + 3 if model.formed else MOST_FACES
     assert free is not None
@@ -146,7 +156,7 @@ def solve_on_faces(
         left, project = budget - total.steps, model.restrict(now.free)
         steps = jnp.where(cauchy, jnp.minimum(left - 1, 1), left - 1)
         part = solve(project, project(now.residual), total.length, steps, total.kept)
-        cut = _projected_search(model, room, now, part, left - part.steps)
+        cut = _projected_search(model, room, now, part, left - part.steps, lockstep)
         direction = jnp.where(now.free, model.to_step(part.step), 0)
         meets = (direction != 0) & (cut.step == jnp.where(direction > 0, room.upper, room.lower))
         whole = every(cut.step == now.step + direction)
@@ -179,7 +189,7 @@ def solve_on_faces(
     unmoved = jnp.zeros_like(room.lower)
     touching = some(free & ((room.lower == 0) | (room.upper == 0))) & ~testing
     start = _Faces(nothing, unmoved, model.gradient, free, count(0), touching, budget > 0)
-    end = lax.while_loop(lambda now: now.going, face, start)
+    end = while_loop(lockstep, lambda now: now.going, face, start, 1)
     # Overshoot a little, so that rounding cannot leave a variable just short of its bound.
     arrives = (end.step <= room.lower) | (end.step >= room.upper)
     return end.solution, finite_or(

@@ -1,17 +1,23 @@
 """Truncated conjugate gradients: Algorithm 2.1 and Steihaug's method, in one loop."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or, length
+from jaxtr.core.lockstep import Lockstep, while_loop
 
 # Why CG stopped.
 RUNNING, SOLVED, TRUNCATED, BOUNDARY, NONCONVEX = range(5)
+
+Vector = Any  # an array or, in lockstep, a list of its entries
 
 
 class Truncation(NamedTuple):
@@ -50,9 +56,9 @@ class Solution(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    s: Array
-    r: Array
-    p: Array
+    s: Vector
+    r: Vector
+    p: Vector
     rr: Array
     rz: Array  # for the last p, whose slope is -rz
     least: Array  # of r'r, which CG does not lower at every step
@@ -78,6 +84,24 @@ def distance_to_boundary(ss: Array, sp: Array, radius: Array) -> Array:
     return jnp.where(room > 0, radius * t, 0)
 
 
+def _dot(a: Vector, b: Vector) -> Array:
+    if isinstance(a, list):
+        return functools.reduce(operator.add, map(operator.mul, a, b))
+    return dot(a, b)
+
+
+def _axpy(factor: Array, a: Vector, b: Vector) -> Vector:
+    return jax.tree.map(lambda u, v: factor * u + v, a, b)
+
+
+def _entry_by_entry(product: Operator, like: Array) -> Callable[[Vector], Vector]:
+    """With H formed. Under vmap each entry is then one array, and all of CG is elementwise."""
+    units, n = jnp.eye(like.size, dtype=like.dtype).reshape(-1, *like.shape), range(like.size)
+    entries = jnp.unstack(loops.once(jax.vmap(product)(units)).ravel())
+    rows = [[entries[max(i, j) * like.size + min(i, j)] for j in n] for i in n]
+    return lambda v: [_dot(row, v) for row in rows]
+
+
 def truncated_cg(
     product: Operator,
     gradient: Array,
@@ -85,12 +109,18 @@ def truncated_cg(
     preconditioner: Operator | None = None,
     observer: Observer | None = None,
     size: Array | None = None,
+    lockstep: Lockstep | None = None,
 ) -> Solution:
     """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too.
 
     The loop sees a unit gradient, so that no threshold has the units of f. For a model that has not
     been scaled, give the gradient's `size`: H is divided by it too, and no square can overflow.
+    In `lockstep` there may be no preconditioner.
     """
+    # Side by side, XLA would repeat all the steps so far in each kernel.
+    once = (lambda tree: tree) if lockstep is None else loops.once
+    size, radius, boundary, tolerance, most = once((size, *truncation[:4]))
+    truncation = Truncation(radius, boundary, tolerance, most, *truncation[4:])
     scaled = size is None
     size = length(gradient) if size is None else size
     unit, one = divide(1, size), jnp.ones_like(size)
@@ -102,20 +132,20 @@ def truncated_cg(
         z = c.r if preconditioner is None else finite_or(preconditioner(c.r), 0)
         rz = c.rr if preconditioner is None else dot(c.r, z)
         beta = rz / c.rz
-        p = beta * c.p - z
+        p = once(_axpy(beta, c.p, jax.tree.map(operator.neg, z)))
         pp = c.rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
-        hp = product(p)
-        php = finite_or(per * dot(p, hp), 0)
+        hp = once(product(p))
+        php = once(finite_or(per * _dot(p, hp), 0))
         curvature = divide(php, pp)
         largest_eigenvalue = jnp.maximum(c.largest_eigenvalue, jnp.abs(curvature))
-        flat = curvature <= eps_of(p) ** (2 / 3) * largest_eigenvalue
+        flat = curvature <= eps_of(php) ** (2 / 3) * largest_eigenvalue
         alpha = divide(rz, php)
         # The recurrence saves a sum, but drifts once rounding has spoilt orthogonality.
         rough = not scaled and preconditioner is None
-        sp = beta * (c.sp + c.alpha * c.pp) if rough else dot(c.s, p)
+        sp = beta * (c.sp + c.alpha * c.pp) if rough else _dot(c.s, p)
         ss = c.ss + alpha * (2 * sp + alpha * pp)
-        r = c.r + (alpha * per) * hp
-        rr = dot(r, r)
+        r = once(_axpy(alpha * per, hp, c.r))
+        rr, ss, largest_eigenvalue = once((_dot(r, r), ss, largest_eigenvalue))
 
         outcome = jnp.where(ss < boundary_squared, count(RUNNING), BOUNDARY)
         outcome = jnp.where(rz > 0, jnp.where(php > 0, outcome, NONCONVEX), TRUNCATED)
@@ -139,7 +169,7 @@ def truncated_cg(
         solved = rr <= truncation.tolerance**2
         after = jnp.where(solved, SOLVED, jnp.where(spent, TRUNCATED, outcome))
         return _Carry(
-            s=c.s + alpha * p,
+            s=_axpy(alpha, p, c.s),
             r=r,
             p=p,
             rr=rr,
@@ -157,16 +187,23 @@ def truncated_cg(
             kept=observer and observer.see(c.kept, p, hp, jnp.where(flat, 0, php)),
         )
 
-    zero, zeros = jnp.zeros_like(size), jnp.zeros_like(gradient)
+    residual: Vector = unit * gradient
+    if lockstep is not None:
+        product, residual = _entry_by_entry(product, gradient), [*jnp.unstack(residual.ravel())]
+    zero, zeros = jnp.zeros_like(size), jax.tree.map(jnp.zeros_like, residual)
     outcome = jnp.where(jnp.asarray(truncation.max_steps) > 0, count(RUNNING), TRUNCATED)
     start = _Carry(
-        *(zeros, unit * gradient, zeros, one, one, one, zero, zero, zero, zero, zero, zero, zero),
+        *(zeros, residual, zeros, one, one, one, zero, zero, zero, zero, zero, zero, zero),
         steps=count(0),
         outcome=jnp.where(size == 0, SOLVED, outcome),
         kept=observer and observer.kept,
     )
-    end = lax.while_loop(lambda c: c.outcome == RUNNING, iterate, start)
-    return _finish(end, size, reach, firmness, truncation)
+    # Without rounding, n steps would always do.
+    end = while_loop(lockstep, lambda c: c.outcome == RUNNING, iterate, start, gradient.size)
+    if lockstep is not None:
+        s, p = (jnp.stack(entries).reshape(gradient.shape) for entries in (end.s, end.p))
+        end = end._replace(s=s, p=p)
+    return once(_finish(end, size, reach, firmness, truncation))
 
 
 def _finish(

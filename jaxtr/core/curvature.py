@@ -4,6 +4,7 @@ The last two stand in for H on the way. A success never rests on them.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -69,7 +70,9 @@ def _equilibrated(matrix: Array, gradient: Array) -> Model:
     return Model(functools.partial(_times, scaled), scale * gradient, scale, formed=True)
 
 
-def _gauss_newton(problem: Problem, here: Evaluation, request: Request) -> Model:
+def _gauss_newton(
+    problem: Problem, here: Evaluation, request: Request, only_if: Callable[..., Array]
+) -> Model:
     x, jacobian, product = here.point.x, here.jacobian, here.gauss_newton
     assert jacobian is not None
     assert product is not None
@@ -83,11 +86,9 @@ def _gauss_newton(problem: Problem, here: Evaluation, request: Request) -> Model
         return matmul(rows, rows.T)
 
     normal = jnp.zeros((x.size, x.size), x.dtype)
-    normal = loops.only_if(request.wanted & ~request.testing, normal_matrix, normal)
+    normal = only_if(request.wanted & ~request.testing, normal_matrix, normal)
     # J'J is definite on a saddle or a maximum too.
-    matrix = loops.only_if(
-        request.testing, lambda on, _: _hessian(problem, here.hessian, x, on), normal
-    )
+    matrix = only_if(request.testing, lambda on, _: _hessian(problem, here.hessian, x, on), normal)
     return _equilibrated(matrix, here.point.gradient)._replace(normal_matrix=normal)
 
 
@@ -138,13 +139,15 @@ def _secant(
     return _equilibrated(matrix, gradient), secant, x.size * count(due)
 
 
-def products(here: Evaluation, exact: Array) -> Operator:
+def products(here: Evaluation, exact: Array | bool) -> Operator:
     """Gauss-Newton's for a sum of squares, unless the `exact` ones are needed."""
     hessian, approximate = here.hessian, here.gauss_newton
 
     def product(v: Array) -> Array:
-        if approximate is None:
+        if approximate is None or exact is True:
             image = hessian(v)
+        elif exact is False:
+            image = approximate(v)
         else:
             image = loops.only_if(exact, lambda on, _: hessian(jnp.where(on, v, 0)), approximate(v))
         # A variable whose curvature is not finite is treated as flat; the others keep theirs.
@@ -154,7 +157,12 @@ def products(here: Evaluation, exact: Array) -> Operator:
 
 
 def model(
-    problem: Problem, formed: bool, here: Evaluation, secant: Secant | None, request: Request
+    problem: Problem,
+    formed: bool,
+    here: Evaluation,
+    secant: Secant | None,
+    request: Request,
+    only_if: Callable[..., Array],
 ) -> tuple[Model, Secant | None, Array]:
     """The model, the secant matrix as it is now, and the products spent on forming a matrix."""
     if not formed:
@@ -163,4 +171,5 @@ def model(
         return free, secant, count(0)
     if secant is not None:
         return _secant(problem, here, secant, request)
-    return _gauss_newton(problem, here, request), None, here.point.x.size * count(request.wanted)
+    spent = here.point.x.size * count(request.wanted)
+    return _gauss_newton(problem, here, request, only_if), None, spent

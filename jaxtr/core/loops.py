@@ -6,7 +6,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
+
+from jaxtr.core import platform
+from jaxtr.core.arrays import barrier, select
 
 T = TypeVar("T")
 
@@ -19,8 +22,8 @@ def _divided_by_one(a: Array) -> Array:
 
 def once(tree: T) -> T:
     """The same tree, computed once. XLA would repeat the work in each kernel that reads it."""
-    tree = lax.optimization_barrier(tree)
-    if jax.__version_info__ >= (0, 11):
+    tree = barrier(tree)
+    if jax.__version_info__ >= (0, 11) or not platform.current().barriers:
         return tree
     # This XLA drops barriers before it forms kernels, but it never repeats a division.
     return jax.tree.map(lambda a: a if jnp.ndim(a) else _divided_by_one(a), tree)
@@ -28,23 +31,37 @@ def once(tree: T) -> T:
 
 def decided(*flags: Array) -> list[Array]:
     """The same flags, computed once and by one kernel, as the bits of one number."""
+    if not platform.current().barriers:
+        return [*flags]
     bits = once(sum(flag.astype("int32") * (1 << place) for place, flag in enumerate(flags)))
     return [jnp.not_equal(bits & (1 << place), 0) for place in range(len(flags))]
 
 
-def in_turn(function: Callable[[T], T], value: T) -> T:
-    """`function(value)`. Under vmap the members take turns, and so share its memory."""
+def sharing_memory(function: Callable[[T], T], value: T, elements: int) -> T:
+    """`function(value)`, which needs so many elements. Under vmap the members take turns: singly
+    on a CPU, and on an accelerator as many at a time as there is room for."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(value)
     closed, output = jax.make_jaxpr(function, return_shape=True)(value)
+    together = 0 if platform.current().in_turn else platform.room() // elements
 
-    @sequential_vmap
-    def call(constants: Any, leaves: Any) -> Any:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+    def run(operands: list[Array]) -> Any:
+        constants = len(closed.consts)
+        return jax.core.eval_jaxpr(closed.jaxpr, operands[:constants], *operands[constants:])
 
-    return jax.tree.unflatten(
-        jax.tree.structure(output), call(closed.consts, jax.tree.leaves(value))
-    )
+    call = custom_vmap(run)
+
+    @call.def_vmap
+    def rule(size: int, mapped: list[list[bool]], operands: list[Array]) -> tuple[Any, Any]:
+        def member(k: Array) -> Any:
+            own = [a[k] if flag else a for a, flag in zip(operands, mapped[0], strict=True)]
+            return run(own) if together > 1 else call(own)
+
+        outputs = lax.map(member, jnp.arange(size), batch_size=together if together > 1 else None)
+        return outputs, [True] * len(outputs)
+
+    outputs = call([*closed.consts, *jax.tree.leaves(value)])
+    return jax.tree.unflatten(jax.tree.structure(output), outputs)
 
 
 def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
@@ -58,3 +75,8 @@ def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
         return carry[0] & False, update(*carry)
 
     return lax.while_loop(lambda carry: carry[0], body, (condition, value))[1]
+
+
+def masked(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
+    """As `only_if`, with no loop: the work is always done."""
+    return select(condition, update(jnp.asarray(True), value), value)

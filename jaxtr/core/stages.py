@@ -17,11 +17,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import certificate, handover, iteration
+from jaxtr.core.arrays import select
 from jaxtr.core.certificate import examination
 from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.constraints import lagrangian, outer
 from jaxtr.core.iterate import PLAIN, Iterate
 from jaxtr.core.iteration import Ending
+from jaxtr.core.lockstep import Lockstep, Paused
+from jaxtr.core.loops import once
 from jaxtr.core.preconditioners import reserves
 from jaxtr.core.subproblem import Task
 
@@ -140,8 +143,31 @@ def until_examined(
     return lax.while_loop(lambda c: ~c[2] & (c[1].ended | going(c[0])), turn, start)[:2]
 
 
-def one_pass(task: Task, state: Iterate) -> Iterate:
-    """For a member of a batch that goes side by side. It may have ended already."""
-    if state.attempt is None and state.lagrangian is None:
-        return certificate.judge(task, *iteration.advance(task, state, is_plain(state)))
-    return _conclude(task, *_advance(task, state, is_waiting(state)))
+def conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
+    """Of either stage."""
+    is_first = state.attempt is None and state.lagrangian is None
+    return (certificate.judge if is_first else _conclude)(task, state, ending)
+
+
+def one_pass(task: Task, state: Iterate, live: Array) -> tuple[Iterate, Ending]:
+    """Of either stage, for a member of a batch. One that is not `live` holds up no inner loop."""
+    is_first = state.attempt is None and state.lagrangian is None
+    return (iteration.advance if is_first else _advance)(task, state, live)
+
+
+def in_lockstep(
+    task: Task, state: Iterate, paused: Paused | None
+) -> tuple[Iterate, Ending, Paused]:
+    """The plain stage's pass with no inner loop. A member may have to wait for its step."""
+    here, lockstep = iteration.evaluate_trial_point(task.problem, state), Lockstep(paused)
+    here = here._replace(point=once(here.point))
+    moved, arrived, diverged = iteration.move_or_backtrack(task, state, here)
+    if paused is not None:  # then this was x again, for the sake of its model
+        moved, arrived = select(paused.waiting, state, moved), arrived | paused.waiting
+    task, (moved, arrived, diverged) = (
+        task._replace(lockstep=lockstep),
+        once((moved, arrived, diverged)),
+    )
+    after, ending = iteration.stop_or_find_step(task, moved, here, arrived, diverged)
+    ending = ending._replace(ended=ending.ended & ~lockstep.waiting)
+    return select(lockstep.waiting, moved, after), ending, lockstep.paused

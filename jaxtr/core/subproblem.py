@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, cg, curvature, curvature_test, preconditioners
+from jaxtr.core import bounds, cg, curvature, curvature_test, loops, platform, preconditioners
 from jaxtr.core.arrays import Operator, count, divide, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Cache, Secant, Standpoint, Step
+from jaxtr.core.lockstep import Lockstep
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model, Request
 from jaxtr.core.preconditioners.interface import Situation
@@ -26,6 +27,7 @@ class Task(NamedTuple):
     limits: Limits
     noise: Array  # from which the negative-curvature test starts
     first_size: Array  # the length of the start, and at least 1
+    lockstep: Lockstep | None = None  # for one pass of a batch
 
     @property
     def least_products(self) -> int:
@@ -58,6 +60,7 @@ def _on_free_variables(
 
 
 def _solve(
+    lockstep: Lockstep | None,
     room: Box | None,
     size: Array,
     one_face: Array,
@@ -74,7 +77,7 @@ def _solve(
     if room is None:
         rest = truncation._replace(max_steps=jnp.minimum(truncation.max_steps, budget))
         solution = cg.truncated_cg(
-            model.product, model.gradient, rest, apply, observer, None if scaled else size
+            model.product, model.gradient, rest, apply, observer, None if scaled else size, lockstep
         )
         return solution, model.to_step(solution.step)
 
@@ -95,9 +98,11 @@ def _solve(
             apply and (lambda r: project(apply(r))),
             observer and observer._replace(kept=kept),
             None if scaled else size,
+            lockstep,
         )
 
-    return bounds.solve_on_faces(on_face, model, room, budget, one_face, observer and observer.kept)
+    kept = observer and observer.kept
+    return bounds.solve_on_faces(on_face, model, room, budget, one_face, kept, lockstep)
 
 
 def _capped(truncation: cg.Truncation, limits: Limits, confirming: Array) -> cg.Truncation:
@@ -118,7 +123,7 @@ def _room(box: Box, x: Array, testing: Array) -> Box:
 def propose(
     task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
 ) -> Proposal:
-    (problem, rules, limits, noise, _), testing = task, request.testing
+    (problem, rules, limits, noise, _, lockstep), testing = task, request.testing
     situation, largest_eigenvalue = (
         Situation(problem, now, request),
         now.progress.largest_eigenvalue,
@@ -126,7 +131,10 @@ def propose(
     if rules.preconditioners:
         model, own, spent = preconditioners.model(rules.preconditioners, situation, here)
     else:
-        model, secant, spent = curvature.model(problem, rules.formed, here, secant, request)
+        only_if = loops.only_if if lockstep is None else loops.masked
+        model, secant, spent = curvature.model(
+            problem, rules.formed, here, secant, request, only_if
+        )
         model = _on_free_variables(problem, model, here.point, largest_eigenvalue, testing)
 
     plan, size = (
@@ -136,7 +144,8 @@ def propose(
     usual = _capped(plan.truncation, limits, request.confirming)
     posed, truncation = curvature_test.pose(model, usual, request, size * noise, rules.probe_steps)
     room = problem.box and _room(problem.box, now.x, testing)
-    solve = functools.partial(_solve, room, jnp.where(testing, size, now.gradient_norm), testing)
+    size = jnp.where(testing, size, now.gradient_norm)
+    solve = functools.partial(_solve, lockstep, room, size, testing)
     budget = count(request.wanted) * (UNLIMITED if model.formed else request.budget - spent)
     kept: Secant | Cache | None = secant
     if rules.preconditioners:
@@ -144,6 +153,14 @@ def propose(
             rules.preconditioners, situation, own, solve, posed, truncation, budget
         )
         spent += more
+    elif problem.gauss_newton and not model.formed and not platform.current().branches:
+        # The choice between J'J and H is made once for the run, and not in each product.
+        def run(exact: bool, on: Array, _: object = None) -> tuple[cg.Solution, Array]:
+            chosen = posed._replace(hessian=curvature.products(here, exact))
+            return solve(chosen, truncation, count(on) * budget)
+
+        answer = run(False, ~testing)
+        solution, direction = loops.only_if(testing, functools.partial(run, True), answer)
     else:
         solution, direction = solve(posed, truncation, budget)
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr.core import platform
 from jaxtr.problem.trees import is_traced
 from jaxtr.results.messages import entry_name
 
@@ -18,7 +19,7 @@ from jaxtr.results.messages import entry_name
 @dataclasses.dataclass
 class Column:
     name: str
-    values: Any  # on the host and in 64 bits, unless they are traced. A null is NaN
+    values: Any  # on the host and in 64 bits, unless traced or `stays_on_device`. A null is NaN
     masked: Any  # of the same shape; None if no entry is
     is_narrow: bool  # it came as a JAX array of 32 bits or fewer
     variables: bool = False  # its first axis runs over the variables of a tuple, never over curves
@@ -90,8 +91,21 @@ def is_narrow(given: Any) -> bool:
     return isinstance(given, jax.Array) and given.dtype.itemsize <= 4 + 4 * jnp.iscomplexobj(given)
 
 
-def read(name: str, given: Any, typed: bool = False) -> Column:
+def stays_on_device(given: Any) -> bool:
+    """Finite floats on an accelerator, which the host would take longer to read than it to fit."""
+    if platform.current().in_turn or not isinstance(given, jax.Array) or is_traced(given):
+        return False
+    usual = given.dtype == np.float32 or given.dtype == jax.dtypes.canonicalize_dtype(float)
+    return usual and bool(_is_finite(given))
+
+
+_is_finite = jax.jit(lambda values: jnp.isfinite(values).all())
+
+
+def read(name: str, given: Any, typed: bool = False, of_batch: bool = False) -> Column:
     """From an array, a masked array, nested lists, or a column of pandas or Polars."""
+    if of_batch and stays_on_device(given):
+        return Column(name, given, None, is_narrow(given))
     if isinstance(given, list | tuple) and not is_flat(given):
         return _stacked(name, [read(f"{name}[{k}]", entry) for k, entry in enumerate(given)])
     if isinstance(given, jax.core.Tracer):
@@ -144,7 +158,9 @@ def refusing() -> Iterator[dict[Any, Exception]]:
         raise
 
 
-def read_variables(name: str, given: Any, refusals: dict[Any, Exception]) -> Any:
+def read_variables(
+    name: str, given: Any, refusals: dict[Any, Exception], of_batch: bool = False
+) -> Any:
     """The independent variables, as a pytree of columns."""
     if given is None:
         return None
@@ -155,7 +171,7 @@ def read_variables(name: str, given: Any, refusals: dict[Any, Exception]) -> Any
         # Variables of one shape are stacked, as SciPy does. An open grid cannot be.
         if None not in shapes and len(set(shapes)) > 1 and _broadcast(shapes):
             return tuple(read(f"{name}[{k}]", entry) for k, entry in enumerate(given))
-    column = read(name, given)
+    column = read(name, given, of_batch=of_batch)
     column.variables = isinstance(given, tuple)
     return column
 

@@ -112,8 +112,9 @@ def curve_fit(
     if not is_traced(maxiter):
         maxiter = maxiter or DEFAULT_MAXITER  # zero is SciPy's word for the default
 
-    y = columns.read("ydata", ydata)
-    sigma = None if sigma is None else columns.read("sigma", sigma)
+    many = batch_axis is not None
+    y = columns.read("ydata", ydata, of_batch=many)
+    sigma = None if sigma is None else columns.read("sigma", sigma, of_batch=many)
     count = count_curves(y, batch_axis)
     axis = None if batch_axis is None else batch_axis % y.values.ndim
     omit = nan_policy == "omit"
@@ -125,7 +126,7 @@ def curve_fit(
     box, free = box_of(bounds, model.parameters), model.parameters.is_free
     start = first[..., free] if p0 is not None else moved_inside(first[free], box)
     size = start.shape[-1]
-    if count is not None:
+    if many and start.ndim == 1:
         start = columns.array_module(start).broadcast_to(start, (count, size))
 
     def pose(x: Any, dtype: np.dtype) -> solving.Posed:
@@ -139,7 +140,7 @@ def curve_fit(
 
     try:
         with columns.refusing() as refusals:
-            x = columns.read_variables("xdata", xdata, refusals)
+            x = columns.read_variables("xdata", xdata, refusals, many)
             measured = jax.tree.leaves((x, y))
             wide = [column.values for column in measured if not column.is_narrow]
             inputs = [c.values for c in measured], sigma and sigma.values, first, box, fun, f

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr.core import platform
 from jaxtr.core.arrays import matmul
 from jaxtr.fitting.columns import cast
 from jaxtr.fitting.data import Data, at_places
@@ -22,6 +23,7 @@ from jaxtr.problem.least_squares import sum_of_squares
 from jaxtr.problem.options import options_from
 from jaxtr.problem.parameters import lay_out
 from jaxtr.problem.staging import stage
+from jaxtr.running import strategy
 from jaxtr.running.sensitivity import Theta
 
 OPTIONS = options_from("default", False, "auto", False)
@@ -114,9 +116,12 @@ def numbers_kept(data: Data, many: bool = False) -> Any:
     return points * (1 + (data.y.dtype.kind == "c"))
 
 
-def each(function: Callable[..., Any], data: Batched, *own: Any) -> Any:
+def each(theta: Theta, function: Callable[..., Any], data: Batched, *own: Any) -> Any:
     """`function(one curve's data, *its own)`, for the one curve or for each."""
-    return data.map(function, *own) if any(data.mapped) else function(data.tree, *own)
+    if not any(data.mapped):
+        return function(data.tree, *own)
+    width = 0 if platform.current().in_turn else strategy.most_lanes(theta)
+    return data.map(function, *own, width=width)
 
 
 def staged(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtr.fitting.columns import Column, array_module, cast, first_entry
@@ -122,8 +123,9 @@ class _Placed:
 
 def _is_sound(column: Column) -> bool:
     values = column.values
-    plain = isinstance(values, np.ndarray) and column.masked is None
-    return plain and bool(np.isfinite(values).all())
+    if not isinstance(values, np.ndarray):
+        return not is_traced(values)  # it was checked on its device
+    return column.masked is None and bool(np.isfinite(values).all())
 
 
 def _deviations(sigma: Column, whole: tuple[int, ...], y: _Placed) -> _Placed:
@@ -138,12 +140,13 @@ def _deviations(sigma: Column, whole: tuple[int, ...], y: _Placed) -> _Placed:
             f"`sigma` has shape {values.shape} and `ydata` has {whole}. Give a scalar, a deviation "
             f"for each point, or a covariance matrix of shape {(size, size)}."
         )
-    values, masked = jax.tree.map(
-        lambda a: array_module(a).broadcast_to(a, shape) if shape else a.reshape(()),
-        (values, sigma.masked),
-    )
-    column = dataclasses.replace(sigma, values=values, masked=masked)
-    return _Placed(column, y.axis if shape == whole else None, y.points)
+    if values.shape != shape:
+        values, masked = jax.tree.map(
+            lambda a: array_module(a).broadcast_to(a, shape) if shape else a.reshape(()),
+            (values, sigma.masked),
+        )
+        sigma = dataclasses.replace(sigma, values=values, masked=masked)
+    return _Placed(sigma, y.axis if shape == whole else None, y.points)
 
 
 def _check_covariance(sigma: Column, kept: Any) -> None:
@@ -245,9 +248,8 @@ def collect(
     if placed.sigma is not None:
         advice = "A standard deviation must be above zero."
         placed.sigma.refuse(placed.sigma.column.values <= 0, kept, advice)
-        data = data._replace(
-            sigma=array_module(data.sigma).where(data.sigma > 0, data.sigma, np.nan)
-        )
+        xp = jnp if isinstance(data.sigma, jax.Array) else np
+        data = data._replace(sigma=xp.where(data.sigma > 0, data.sigma, np.nan))
 
     size = math.prod(placed.y.points)
     left = size if kept is None or many or is_traced(kept) else np.count_nonzero(kept)

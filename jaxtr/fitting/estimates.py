@@ -43,7 +43,7 @@ class Estimates(table.Printed):
 
     @property
     def _values(self) -> Any:
-        return self._parameters.spread(self._result.x, self._data.tree.fixed)
+        return self._parameters.spread(*on_host((self._result.x, self._data.tree.fixed)))
 
     @property
     def x(self) -> Any:
@@ -53,12 +53,12 @@ class Estimates(table.Printed):
     @property
     def success(self) -> Any:
         """Whether the solve converged. The errors may still be NaN."""
-        return self._result.success
+        return on_host(self._result.success)
 
     @property
     def status(self) -> Any:
         """A `Status` code."""
-        return self._result.status
+        return on_host(self._result.status)
 
     @property
     def _is_pinned(self) -> Any:
@@ -69,7 +69,7 @@ class Estimates(table.Printed):
     @property
     def covariance(self) -> Any:
         """The covariance of the parameters."""
-        matrix, spread = self._errors.covariance.matrix, self._parameters.spread
+        matrix, spread = on_host(self._errors.covariance.matrix), self._parameters.spread
         if self._box is None and self.success is np.True_:  # the usual case, far quicker
             return spread(spread(matrix), axis=-2)
         xp = array_module((matrix, self._box))
@@ -138,7 +138,8 @@ class Estimates(table.Printed):
             raise IndexError("Give one integer for each batch axis, to pick one fit.")
 
         def pick(tree: Any) -> Any:
-            return jax.tree.map(lambda leaf: leaf[index], tree)
+            picked = jax.tree.map(lambda leaf: leaf[index], tree)
+            return on_host(picked) if any(self._data.mapped) else picked
 
         if not any(self._data.mapped):  # `vmap` has stacked every leaf
             return pick(self)

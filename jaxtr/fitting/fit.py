@@ -39,7 +39,7 @@ def _predict(theta: Theta, data: Batched, x: Array, errors: Estimate) -> tuple[A
         variances = jnp.sum(slopes * matmul(errors.middle, slopes), axis=0)
         return values, jnp.sqrt(variances.reshape(-1, *values.shape).sum(axis=0))
 
-    return curves.each(one, data, x, errors)
+    return curves.each(theta, one, data, x, errors)
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +47,8 @@ def _predict(theta: Theta, data: Batched, x: Array, errors: Estimate) -> tuple[A
 class Fit(Estimates):
     """What `curve_fit` returns: a pytree that prints as a table, and unpacks as `popt, pcov`.
 
-    Its arrays are NumPy's, unless they are traced. With `batch_axis`, each has a leading axis. The
+    Its arrays are NumPy's, unless they are traced. With `batch_axis`, each has a leading axis, and
+    leaves an accelerator only when it is read. The
     matrices are in the order of the model's signature. An error that cannot be trusted is NaN, and
     that of a fixed parameter is zero.
 
@@ -130,6 +131,6 @@ class Fit(Estimates):
             given = Batched(data, (False,) * len(jax.tree.leaves(x)) + (many,))
             theta = curves.staged(sum_of_squares(_curve_twice, has_aux=True), model, given, free)
             values, errors = on_host(_predict(theta, given, free, self._errors))
-        sound = self.success & ~self._errors.covariance.singular
+        sound = self.success & ~on_host(self._errors.covariance.singular)
         sound = sound.reshape(sound.shape + (1,) * (errors.ndim - many))
         return values, array_module((sound, errors)).where(sound, errors, np.nan)[()]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtr.fitting import headings
-from jaxtr.fitting.columns import array_module, is_flat
+from jaxtr.fitting.columns import array_module, is_flat, stays_on_device
 from jaxtr.fitting.entries import Entries, by_name, real
 from jaxtr.problem.compiling import PROGRAMS_KEPT
 
@@ -147,11 +147,12 @@ def start_of(
     names_of = _known_names if inspect.isfunction(f) else _names
     if named:
         names = names_of(f, tuple(p0), len(p0))
-        entries: Any = [real(f"p0[{name!r}]", p0[name]) for name in names]
+        shapes, start = _flat([real(f"p0[{name!r}]", p0[name]) for name in names], curves)
+    elif getattr(p0, "shape", ())[:-1] == (curves,) and stays_on_device(p0):
+        names, shapes, start = names_of(f, None, p0.shape[1]), ((),) * p0.shape[1], p0
     else:
         entries = np.ones(len(names_of(f, None, None))) if p0 is None else _entries(p0)
-        names = names_of(f, None, len(entries))
-    shapes, start = _flat(entries, curves)
+        names, (shapes, start) = names_of(f, None, len(entries)), _flat(entries, curves)
     if not named and any(shapes):
         raise ValueError(
             "`p0` must hold one number for each parameter or, with `batch_axis`, one row of them "

@@ -25,7 +25,9 @@ def working_in(wide: bool, inputs: Any) -> Iterator[tuple[np.dtype, bool]]:
 
 def on_host(tree: Any) -> Any:
     """As NumPy arrays, which later arithmetic cannot round to float32; unless they are traced."""
-    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+    if isinstance(tree, np.ndarray | np.generic) or is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
 
 
 def lost_in_float32(wide: list[Any]) -> str:

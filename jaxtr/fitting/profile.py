@@ -19,7 +19,7 @@ from jaxtr.problem.bounds import Bounds, split_bounds
 from jaxtr.problem.options import limits_from
 from jaxtr.problem.trees import Split
 from jaxtr.results.result import Result
-from jaxtr.running import engine
+from jaxtr.running import transformed
 from jaxtr.running.sensitivity import Theta
 
 MOST_SOLVES = 100  # for one side
@@ -110,7 +110,7 @@ def _ends(
             held = jnp.clip(held, box.lower, box.upper)
             sides = Bounds(jnp.where(own, held, box.lower), jnp.where(own, held, box.upper))
             within = objective, inputs._replace(bounds=split_bounds(sides))
-            return engine.run_to_end(within, _LIMITS, x0, curves.OPTIONS)
+            return transformed.solve(within, _LIMITS, x0, curves.OPTIONS)
 
         along = jnp.where(own, sign, 0)
         column = errors.covariance.matrix[k]
@@ -137,7 +137,7 @@ def _intervals(
 ) -> Array:
     assert theta[1].bounds is not None
     ends = functools.partial(_ends, theta, theta[1].bounds.tree, deviations)
-    return curves.each(ends, data, result, errors)
+    return curves.each(theta, ends, data, result, errors)
 
 
 def intervals(

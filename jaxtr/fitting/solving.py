@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxtr import batch, minimizer
+from jaxtr.core import platform, whitening
+from jaxtr.core.arrays import matmul
 from jaxtr.core.method import Limits
 from jaxtr.core.tolerances import FEW
 from jaxtr.fitting import curves, information
@@ -25,7 +28,7 @@ from jaxtr.problem.options import Options, limits_from
 from jaxtr.problem.trees import Split, is_data, is_traced, split
 from jaxtr.results.data import after_lost_spread, with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import batch_engine, calls, workers
+from jaxtr.running import calls, workers
 from jaxtr.running.sensitivity import Theta
 
 _OPTIONS = dataclasses.replace(curves.OPTIONS, for_host=True)
@@ -62,12 +65,15 @@ def _measured(
         errors, redundant = information.estimate(own, x, absolute, kept)
         return Summary(2 * value, None if kept is None else kept - x.size + redundant, errors)
 
-    if members is None:
-        return curves.each(one, data, x)
-    return jax.lax.map(lambda k: one(data.member(k), x[k]), members)
+    if members is not None:
+        data, x = data.take(members), x[members]
+    return curves.each(theta, one, data, x)
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
+def _inverse(matrix: Any) -> Any:
+    if isinstance(matrix, Array):  # the library is slow on a great many small matrices
+        root = jax.vmap(whitening.inverse_root)(matrix, jnp.zeros_like(matrix[..., 0]))
+        return jax.vmap(matmul)(root.mT, root)
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:
@@ -81,31 +87,58 @@ def _constants(size: int, dtype: np.dtype) -> tuple[np.ndarray, float]:
 
 
 @np.errstate(all="ignore")
-def _from_normal_matrix(posed: Posed, result: Result, absolute: bool) -> tuple[Summary, Any]:
-    """On the host, from the solve's last J'J. Also says where that cannot serve."""
-    x, value, matrix, box = result.x, result.fun, np.asarray(result._normal_matrix), posed.box
-    size, none = x.shape[-1], np.zeros(x.shape, bool)
-    dof: Any = np.int32(curves.numbers_kept(posed.data.tree, x.ndim > 1) - size)
-    dof = np.full(x.shape[:-1], dof) if x.ndim > 1 else dof
+def _from_normal_matrix(
+    data: Data, box: Bounds | None, result: Result, absolute: bool, xp: Any = np
+) -> tuple[Summary, Any]:
+    """From the solve's last J'J, in NumPy or JAX. Also says where that cannot serve."""
+    x, value, matrix = result.x, result.fun, xp.asarray(result._normal_matrix)
+    size, none = x.shape[-1], xp.zeros(x.shape, bool)
+    dof: Any = xp.int32(curves.numbers_kept(data, x.ndim > 1) - size)
+    dof = xp.full(x.shape[:-1], dof) if x.ndim > 1 else dof
     (eye, worst), scale = _constants(size, x.dtype), matrix.diagonal(0, -2, -1) ** -0.5
     active, freedom = none, dof
     if box is not None:
         active = (x <= box.lower) | (x >= box.upper)
-        scale, freedom = np.where(active, 0, scale), dof + active.sum(-1)
+        scale, freedom = xp.where(active, 0, scale), dof + active.sum(-1, dtype=np.int32)
     scales = scale[..., None] * scale[..., None, :]
-    inverse = _inverse(scales * matrix if box is None else np.where(eye, 1, scales * matrix))
+    inverse = _inverse(scales * matrix if box is None else xp.where(eye, 1, scales * matrix))
     variances = inverse.diagonal(0, -2, -1)
     success = sound = ((variances > 0) & (variances < worst)).all(-1) & (freedom > 0)
-    variance = np.ones_like(value) if absolute else 2 * value / freedom.astype(x.dtype)
+    variance = xp.ones_like(value) if absolute else 2 * value / freedom.astype(x.dtype)
     middle = (variance / 2)[..., None, None] * (inverse + inverse.swapaxes(-1, -2))
     covariance = scales * middle
     if box is not None:
-        covariance = np.where(scales, covariance, np.nan)
+        covariance = xp.where(scales, covariance, np.nan)
         success = sound & ~(active & (box.lower < box.upper)).any(-1)
-    errors, unsound = np.sqrt(covariance.diagonal(0, -2, -1)), ~sound
-    fields: Any = covariance, errors, success, unsound, active, sound, none, np.isfinite(value), x
+    errors, unsound = xp.sqrt(covariance.diagonal(0, -2, -1)), ~sound
+    fields: Any = covariance, errors, success, unsound, active, sound, none, xp.isfinite(value), x
     estimate = Estimate(Covariance(*fields), eye * scale[..., None], middle, variance)  # type: ignore[arg-type]
     return Summary(2 * value, dof, estimate), unsound & result.success
+
+
+@functools.partial(jax.jit, static_argnames="absolute")
+def _from_normal_matrices(
+    data: Data, box: Bounds | None, result: Result, absolute: bool
+) -> tuple[Summary, Array]:
+    with jax.numpy_rank_promotion("allow"):
+        return _from_normal_matrix(data, box, result, absolute, jnp)
+
+
+@jax.jit
+def _with_rows(summary: Summary, members: Array, rows: Summary) -> Summary:
+    return jax.tree.map(lambda whole, own: whole.at[members].set(own), summary, rows)
+
+
+def _summary_on_device(posed: Posed, theta: Theta, result: Result, absolute: bool) -> Summary:
+    """Of a batch, which stays there."""
+    if result._normal_matrix is None:
+        return _measured(theta, posed.data, result.x, None, absolute)
+    summary, wanted = _from_normal_matrices(posed.data.tree, posed.box, result, absolute)
+    if not (members := np.flatnonzero(wanted)).size:
+        return summary
+    # Padded to a power of 16, so that few lengths are compiled.
+    members = np.resize(members, min(16 ** math.ceil(math.log(len(members) + 1, 16)), len(wanted)))
+    return _with_rows(summary, members, _measured(theta, posed.data, result.x, members, absolute))
 
 
 def _summary(posed: Posed, theta: Theta, result: Result, absolute: bool) -> Summary:
@@ -113,14 +146,12 @@ def _summary(posed: Posed, theta: Theta, result: Result, absolute: bool) -> Summ
     if result._normal_matrix is None:
         wanted = np.ones(x.shape[:-1], bool)
     else:
-        summary, wanted = _from_normal_matrix(posed, result, absolute)
+        summary, wanted = _from_normal_matrix(data.tree, posed.box, result, absolute)
         if not np.count_nonzero(wanted):
             return summary
     if x.ndim == 1 or is_traced((theta, data, x)):
         return on_host(_measured(theta, data, x, None, absolute))
-    with devices.working_on(devices.holding((theta, data))):
-        program = theta[0].output.program
-        found = workers.in_runs(_measured, program, wanted, absolute, theta, data, x)
+    found = workers.in_runs(_measured, theta[0].output.program, wanted, absolute, theta, data, x)
 
     def merged(rows: np.ndarray, measured: np.ndarray) -> np.ndarray:
         rows = rows.copy()
@@ -128,6 +159,21 @@ def _summary(posed: Posed, theta: Theta, result: Result, absolute: bool) -> Summ
         return rows
 
     return found if summary is None else jax.tree.map(merged, summary, found)
+
+
+def _with_errors(
+    posed: Posed, theta: Theta, result: Result, absolute: bool, may_stay: bool
+) -> tuple[Batched, Result, Summary]:
+    """The data, the result and its summary: on the host, or for a batch on its accelerator."""
+    if np.ndim(result.status) == 0 or is_traced(result):
+        result = on_host(result) if isinstance(result.status, Array) else result
+        return posed.data, result, _summary(posed, theta, result, absolute)
+    with devices.working_on(devices.holding(result.status)):
+        if platform.current().in_turn:
+            result, posed = on_host(result), posed._replace(data=on_host(posed.data))
+            return posed.data, result, _summary(posed, theta, result, absolute)
+        found = posed.data, result, _summary_on_device(posed, theta, result, absolute)
+    return found if may_stay else on_host(found)
 
 
 def _staged(posed: Posed, eager: bool) -> tuple[Theta, Callable[[Limits], Result], bool]:
@@ -143,8 +189,7 @@ def _staged(posed: Posed, eager: bool) -> tuple[Theta, Callable[[Limits], Result
     def solve(limits: Limits) -> Result:
         axes = 0, (None, data.apply(lambda _: 0, lambda _: None).tree), None
         given = batch.members(start, functions, args, box, None, axes)
-        theta, starts = batch_engine.prepare(given, options)
-        return batch.solve(theta, starts, limits, options, workers.count_workers(None))
+        return batch.solve(given, limits, options, workers.count_workers(None))
 
     theta = curves.staged(fun, model, data, start, box)
     return theta, solve, is_traced((theta, data, memory.probe()))
@@ -161,7 +206,7 @@ def fit(
 
     `wide` holds the data that call for float64, and is None if it is wanted in any case.
     """
-    inputs = inputs, maxiter
+    inputs, usual = (inputs, maxiter), jax.dtypes.canonicalize_dtype(float)
     while True:
         with working_in(wide != [], inputs) as (dtype, eager):
             posed = pose(dtype)
@@ -177,8 +222,8 @@ def fit(
                 first = posed.model, posed.data.apply(lambda leaf: leaf[0]).tree
                 result, lost = with_data_checked(result, split(first)), lost_in_float32(wide or [])
                 result = after_lost_spread(result) if lost == LOST_SPREAD else result
-            if isinstance(result.status, Array):
-                result = on_host(result)
-            twice_value, dof, errors = _summary(posed, theta, result, absolute)
+            # With x64 off again, JAX would round what it holds in float64.
+            may_stay = dtype.itemsize <= usual.itemsize
+            data, result, summary = _with_errors(posed, theta, result, absolute, may_stay)
         problem = split(posed[:2], is_data)
-        return (problem, posed.data, posed.box, result, errors, lost), (twice_value, dof)
+        return (problem, data, posed.box, result, summary.errors, lost), on_host(summary[:2])

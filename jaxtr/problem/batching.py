@@ -1,6 +1,7 @@
 """Which of the user's arrays differ between the members of a batch."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -77,11 +78,22 @@ class Batched:
 
         return self.apply(pick).tree
 
-    def map(self, function: Callable[..., Any], *others: Any) -> Any:
-        """As `vmap`, but for one member after another."""
+    def map(self, function: Callable[..., Any], *others: Any, width: int = 0) -> Any:
+        """As `vmap`, but for one member after another, or for so many at a time."""
         size = len(jax.tree.leaves(others)[0]) if others else self.size
-        members = jnp.arange(size, dtype=jnp.int32)
-        return lax.map(lambda own: function(self.member(own[0]), *own[1:]), (members, *others))
+        if width <= 1:
+            members = jnp.arange(size, dtype=jnp.int32)
+            return lax.map(lambda own: function(self.member(own[0]), *own[1:]), (members, *others))
+
+        def block(members: Array) -> Any:
+            own = jax.tree.map(lambda leaf: jnp.take(leaf, members, axis=0, mode="clip"), others)
+            return self.take(members).vmap(function, *own)
+
+        # The last block is padded, where `lax.map` would compile another program for it.
+        blocks = math.ceil(size / width)
+        members = jnp.arange(blocks * math.ceil(size / blocks), dtype=jnp.int32)
+        outputs = lax.map(block, members.reshape(blocks, -1))
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], outputs)
 
     def vmap(self, function: Callable[..., Any], *others: Any) -> Any:
         """`function(member's tree, *others)` for each member. The others are all mapped."""

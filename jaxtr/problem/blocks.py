@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxtr.core import platform
 from jaxtr.core.arrays import Operator, dot, matmul
-from jaxtr.problem.devices import is_lone_cpu
 from jaxtr.problem.tracing import Traced, dependent
 
 BLOCK = 4096  # residuals
@@ -130,8 +130,8 @@ def blocks_of(residuals: Traced) -> Blocks | None:
     jaxpr, size = residuals.program.jaxpr, residuals.program.shapes[0].size
     if jaxpr is None or jaxpr.effects or size < BLOCKS.start * BLOCK:
         return None
-    # Other devices gain nothing, and data that are spread over several would be gathered.
-    if not is_lone_cpu():
+    # Data that are spread over several devices would be gathered.
+    if not (platform.current().blocks and platform.has_one_device()):
         return None
     ending: list[core.JaxprEqn] = []
     sources: dict[Any, None] = dict.fromkeys(

@@ -1,5 +1,6 @@
 """`jax.jit`, for programs that hold a user's function."""
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Hashable, MutableMapping
@@ -14,12 +15,23 @@ PROGRAMS_KEPT = 64
 _executables: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For tracing the user's functions, unless the user has chosen a precision.
+
+    By default a GPU keeps ten bits of a float32 matrix product, and a TPU seven, where the
+    certificate counts on all 24.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 @functools.lru_cache(maxsize=PROGRAMS_KEPT)
 def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hashable) -> Any:
     # JAX frees what it compiled for this wrapper once the wrapper is dropped.
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
-        with Surroundings(treedef).unseen_by_jax():  # a custom derivative rule is run only now
+        # A custom derivative rule is run only now.
+        with Surroundings(treedef).unseen_by_jax(), full_precision():
             return function(*args)
 
     return jax.jit(wrapper, static_argnames=static)

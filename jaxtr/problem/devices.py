@@ -1,4 +1,4 @@
-"""The kind of device that a computation will run on."""
+"""The devices that a computation will run on."""
 
 import contextlib
 from collections.abc import Iterable
@@ -6,20 +6,7 @@ from typing import Any
 
 import jax
 
-
-def platform() -> str:
-    """That of a computation whose arrays are committed to no device."""
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(default, "platform", default) or jax.default_backend()
-
-
-def is_cpu() -> bool:
-    return platform() == "cpu"
-
-
-def is_lone_cpu() -> bool:
-    """Then no array can be spread over several devices, unseen."""
-    return is_cpu() and jax.device_count("cpu") == 1
+from jaxtr.core import platform
 
 
 def holding(tree: Any) -> list[Any]:
@@ -30,6 +17,6 @@ def holding(tree: Any) -> list[Any]:
 
 
 def working_on(devices: Iterable[Any]) -> contextlib.AbstractContextManager[Any]:
-    """Meanwhile `platform` is that of these devices, if there are any."""
-    other = next((device for device in devices if device.platform != platform()), None)
+    """Meanwhile the platform is that of these devices, if there are any."""
+    other = next((device for device in devices if device.platform != platform.name()), None)
     return contextlib.nullcontext() if other is None else jax.default_device(other)

@@ -63,7 +63,7 @@ def current(make: Callable[[bool], T], given: Any, purpose: Hashable, keep: bool
     if keep and (entry := memory.recall(key)) is not None:
         return entry
     surroundings = Surroundings(treedef, watch=keep)
-    with surroundings.unseen_by_jax():
+    with surroundings.unseen_by_jax(), compiling.full_precision():
         value = make(eager and surroundings.has_numbers)
     if not eager or is_traced(value):
         return Remembered(value, None)

@@ -50,6 +50,7 @@ class Program:
     longest_sum: int = 0  # in a matrix product
     has_roots: bool = False  # of something that depends on x, and may be zero
     divides: bool = False  # by something that depends on x
+    can_be_mapped: bool = True  # it has no call out of JAX that lacks a rule for vmap
     function: Callable[..., Any] | None = None  # called in place of the jaxpr, for debugging
     rules: tuple[Any, ...] = ()  # the user's code that JAX runs only when it differentiates
     key: Hashable = None  # equal for programs that compute the same
@@ -240,6 +241,7 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
         longest_sum=max((_summed(equation) for equation, _ in equations), default=0),
         has_roots=poles[0],
         divides=poles[1],
+        can_be_mapped=all(own.params.get("vmap_method", True) for own, _ in equations),
         function=arrays_of if direct and not is_traced(captured) else None,
         rules=tuple(own.params["bwd"] for own, _ in equations if "bwd" in own.params),
         key=None if direct else key,

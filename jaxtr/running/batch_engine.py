@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxtr.core import handover, stages
+from jaxtr.core import handover, platform
 from jaxtr.core.arrays import count, select
 from jaxtr.core.iterate import Iterate
 from jaxtr.core.method import Limits
-from jaxtr.core.problem import Point
 from jaxtr.core.status import Status
-from jaxtr.problem import compiling, devices
+from jaxtr.core.subproblem import Task
+from jaxtr.problem import compiling
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.inputs import Inputs
 from jaxtr.problem.objective import Objective
@@ -24,9 +24,9 @@ from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
 from jaxtr.problem.trees import anonymous, is_key
 from jaxtr.results.result import Outcome, Result, outcome_of
-from jaxtr.running import engine, implicit, progress, queue, strategy
+from jaxtr.running import engine, progress, queue, strategy
 from jaxtr.running.sensitivity import Theta
-from jaxtr.running.workers import Workers, shareable
+from jaxtr.running.workers import OnDevice, Team, Workers, shareable
 
 LONGEST_RUN, RUN_ELEMENTS = 4096, 2**22  # members, and the numbers that their outcomes may hold
 LEAST_WORK = 50  # evaluations and products that even an easy solve takes
@@ -70,13 +70,10 @@ def prepare(given: Batched, options: Options) -> tuple[Batched, Array]:
     return theta_of(stage(first, first_of(inputs), options)[0], inputs), starts
 
 
-def _with_starts(theta: Batched, starts: Array) -> Batched:
-    return Batched((theta.tree, starts), (*theta.mapped, True))
-
-
-def _width(given: Batched, options: Options) -> int:
-    (objective, inputs), _ = given.tree
-    return strategy.width(objective, inputs.layout.flat.size, given, options.history)
+def posed(theta: Batched, limits: Limits, starts: Array) -> Batched:
+    """The batched (θ, limits, start)."""
+    shared = (False,) * len(jax.tree.leaves(limits))
+    return Batched((theta.tree, limits, starts), (*theta.mapped, *shared, True))
 
 
 class Handed(NamedTuple):
@@ -84,54 +81,50 @@ class Handed(NamedTuple):
 
     outcomes: Outcome
     order: Any
+    count: Any
 
 
-def _jobs(
-    theta: Batched, starts: Array, limits: Limits, handed: Handed | None, options: Options
-) -> queue.Jobs:
+@jax.jit
+def _handed(outcomes: Outcome) -> tuple[Array, Array]:
+    """The order is padded, so that the count compiles nothing."""
+    waiting = outcomes.status == Status.RUNNING.value
+    order = jnp.flatnonzero(waiting, size=len(waiting)).astype(jnp.int32)
+    return order, jnp.sum(waiting, dtype=jnp.int32)
+
+
+def _strategy(given: Batched, handed: Handed | None, options: Options) -> strategy.Strategy:
+    return strategy.choose(given, options, bool(handed) or engine.is_constrained(given.tree[0]))
+
+
+def _jobs(given: Batched, handed: Handed | None, options: Options) -> queue.Jobs:
     """Those of the first stage or, for what it has handed on, of the second."""
-    given, method = _with_starts(theta, starts), options.method
-    width, plain = _width(given, options), not (handed or engine.is_constrained(theta.tree))
+    chosen, method = _strategy(given, handed, options), options.method
+    second = bool(handed) or engine.is_constrained(given.tree[0])
     if handed is not None:
-        rows = _restored(handed.outcomes, _unbegun(theta, starts, options))
-        mapped = (*given.mapped, *(True for _ in jax.tree.leaves(rows)))
-        given = Batched((*given.tree, rows), mapped)
+        rows = _restored(handed.outcomes, _unbegun(given, options))
+        given = Batched(
+            (*given.tree, rows), (*given.mapped, *(True for _ in jax.tree.leaves(rows)))
+        )
+
+    def task(member: tuple[Any, ...]) -> Task:
+        return engine.task(member[0], member[1], method, member[2], second)
 
     def begin(member: tuple[Any, ...]) -> Iterate:
-        own, x, *row = member
+        theta, _, x, *row = member
         if handed is None:
-            return engine.initial(own, x, options)
-        task = engine.task(own, limits, method, x, second=True)
-        waiting = engine.for_second_stage(task, engine.handed_on(own, x, row[0], options))
-        return handover.take_over(task, waiting)
+            return engine.initial(theta, x, options)
+        own, waiting = task(member), engine.handed_on(theta, x, row[0], options)
+        return handover.take_over(own, engine.for_second_stage(own, waiting))
 
-    def one_pass(member: tuple[Any, ...], state: Iterate) -> Iterate:
-        return stages.one_pass(
-            engine.task(member[0], limits, method, state.start, not plain), state
-        )
-
-    def which(places: Array) -> Array:
-        return places if handed is None else handed.order.at[places].get(mode="clip")
-
-    def in_turn(k: Array, state: Iterate, work: Array) -> Iterate:
-        own = given.member(which(k))[0]
-        if plain:
-            return engine.plain(own, limits, state, method, work)
-        return engine.second(
-            engine.task(own, limits, method, state.start, second=True), state, work
-        )
+    def in_turn(member: tuple[Any, ...], state: Iterate, work: Array) -> Iterate:
+        if second:
+            return engine.second(task(member), state, work)
+        return engine.plain(member[0], member[1], state, method, work)
 
     def outcome(state: Iterate) -> Outcome:
         return _storable(outcome_of(state, method))
 
-    if not width:
-        return queue.Jobs(0, lambda k: begin(given.member(which(k))), in_turn, outcome)
-    return queue.Jobs(
-        width,
-        lambda places: given.take(which(places)).vmap(begin),
-        lambda places, lanes, _: given.take(which(places)).vmap(one_pass, lanes),
-        jax.vmap(outcome),
-    )
+    return queue.Jobs(chosen, given, handed and handed.order, begin, task, in_turn, outcome)
 
 
 def _storable(outcome: Outcome) -> Outcome:
@@ -148,116 +141,92 @@ def _restored(stored: Outcome, like: Outcome) -> Outcome:
     return jax.tree.map(restore, stored, like)
 
 
-def _unbegun(theta: Batched, starts: Array, options: Options) -> Outcome:
-    def blank(member: Theta, x: Array) -> Outcome:
-        return outcome_of(engine.initial(member, x, options), options.method)
+def _unbegun(given: Batched, options: Options) -> Outcome:
+    def blank(member: tuple[Theta, Limits, Array]) -> Outcome:
+        return outcome_of(engine.initial(member[0], member[2], options), options.method)
 
-    return theta.vmap(blank, starts)
+    return given.vmap(blank)
 
 
 @compiling.jit("options")
 def _run_slice(
-    theta: Batched,
-    starts: Array,
-    limits: Limits,
-    handed: Handed | None,
-    now: queue.Queue,
-    work: Array,
-    options: Options,
+    given: Batched, handed: Handed | None, now: queue.Queue, work: Array, options: Options
 ) -> tuple[queue.Queue, Array, Array]:
-    return queue.run(_jobs(theta, starts, limits, handed, options), now, work)
+    return queue.run(_jobs(given, handed, options), now, work)
 
 
 @compiling.jit("options", "rows")
-def _idle(
-    theta: Batched,
-    starts: Array,
-    limits: Limits,
-    handed: Handed | None,
-    options: Options,
-    rows: int,
-) -> queue.Queue:
-    return queue.idle(_jobs(theta, starts, limits, handed, options), rows)
+def _idle(given: Batched, handed: Handed | None, options: Options, rows: int) -> queue.Queue:
+    return queue.idle(_jobs(given, handed, options), rows)
 
 
-def workers_for(
-    theta: Batched,
-    starts: Array,
-    limits: Limits,
-    options: Options,
-    most: int,
-    outcomes: Outcome | None = None,
-) -> Workers:
-    """At most so many threads, and one where more would not be safe.
+def _for_all(jobs: queue.Jobs, handed: Handed | None) -> queue.Queue:
+    """A queue whose one run is the whole batch."""
+    size = jobs.given.size
+    idle = queue.idle(jobs, size)._replace(first=None, end=count(size))
+    return idle if handed is None else idle._replace(end=handed.count, outcomes=handed.outcomes)
 
-    Given the outcomes of the plain stage, they run the second on the members that it handed on.
+
+@compiling.jit("options")
+def _opened(given: Batched, handed: Handed | None, options: Options) -> queue.Queue:
+    return _for_all(_jobs(given, handed, options), handed)
+
+
+def team_for(given: Batched, options: Options, most: int, outcomes: Outcome | None = None) -> Team:
+    """At most so many threads, and one where more would not be safe; or else the accelerator.
+
+    Given the outcomes of the plain stage, it runs the second on the members that were handed on.
     """
-    size, program = len(starts), theta.tree[0].output.program
-    width = _width(_with_starts(theta, starts), options)
+    (theta, _, starts), suited = given.tree, platform.current()
+    size, program, handed = len(starts), theta[0].output.program, None
+    if outcomes is not None:
+        # A copy, since threads write there.
+        kept = jax.tree.map(np.copy, outcomes) if suited.in_turn else outcomes
+        handed = Handed(kept, *_handed(kept))
+    fixed = jax.device_put((given, handed))  # once, and not for each slice
+    width = _strategy(given, handed, options).width
+    work = progress.first_slice(program, width or 1)
+    if not suited.in_turn:
+        return OnDevice(
+            lambda *rest: _run_slice(*fixed, *rest, options), _opened(*fixed, options), work
+        )
+
     if width:
         # Rounding may depend on a member's lane, so the runs must not depend on the workers.
-        shortest = rows = min(size, REFILLS * width) if devices.is_cpu() else size
+        shortest = rows = min(size, REFILLS * width)
     else:
         each = 3 * math.prod(starts.shape[1:]) + 70 * options.history
         rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
-        shortest = min(rows, 1 + progress.first_slice(program) // LEAST_WORK)
-
-    members, handed = None, None
-    if outcomes is not None:
-        members = np.flatnonzero(outcomes.status == Status.RUNNING.value)
-        # Padded, so that their number compiles nothing. A copy, since the workers write there.
-        handed = Handed(jax.tree.map(np.copy, outcomes), np.resize(members, size).astype(np.int32))
-    fixed = jax.device_put((theta, starts, limits, handed))  # once, and not for each slice
+        shortest = min(rows, 1 + work // LEAST_WORK)
     idle = _idle(*fixed, options, rows)
     advance, safe = shareable(_run_slice, program, fixed, (idle, np.int32(1)), options)
+    members = handed and np.asarray(handed.order)[: int(handed.count)]
     if outcomes is None:
         outcomes = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), idle.outcomes)
-    return Workers(advance, idle, outcomes, members, shortest, most if safe else 1)
+    return Workers(advance, idle, outcomes, members, shortest, most if safe else 1, work)
 
 
 @compiling.jit("options")
-def results_so_far(
-    theta: Batched, starts: Array, stored: Outcome, reason: Array, options: Options
-) -> Result:
+def results_so_far(given: Batched, stored: Outcome, reason: Array, options: Options) -> Result:
     """Unfinished members get their best point, and the reason as their status."""
-    unbegun = _unbegun(theta, starts, options)
+    unbegun = _unbegun(given, options)
     outcomes = jax.vmap(select)(stored.nfev > 0, _restored(stored, unbegun), unbegun)
     status = jnp.where(outcomes.status == Status.RUNNING.value, reason, outcomes.status)
-    return theta.vmap(engine.result_for, dataclasses.replace(outcomes, status=status))
+    outcomes = dataclasses.replace(outcomes, status=status)
+    return given.vmap(lambda member, outcome: engine.result_for(member[0], outcome), outcomes)
 
 
-def _tangents(theta: Batched, varied: implicit.Tangents, outcomes: Outcome) -> Point:
-    mapped = tuple(own for own, t in zip(theta.mapped, varied, strict=True) if t is not None)
-    together = Batched((theta.tree, varied), theta.mapped + mapped)
-    return together.vmap(
-        lambda pair, outcome: implicit.tangent(pair[0], pair[1], outcome), outcomes
-    )
-
-
-def _side_by_side(theta: Batched, starts: Array, limits: Limits, options: Options) -> Outcome:
+def side_by_side(given: Batched, options: Options) -> Outcome:
     """A queue for each stage, in traced code."""
 
-    def run(handed: Handed | None, end: Any) -> Outcome:
-        jobs = _jobs(theta, starts, limits, handed, options)
-        return queue.run(jobs, queue.idle(jobs, size)._replace(end=count(end)))[0].outcomes
+    def run(handed: Handed | None) -> Outcome:
+        jobs = _jobs(given, handed, options)
+        return queue.run(jobs, _for_all(jobs, handed))[0].outcomes
 
-    outcomes = run(None, size := len(starts))
-    if outcomes.way is None:
-        return outcomes
-    waiting = outcomes.status == Status.RUNNING.value
-    order = jnp.flatnonzero(waiting, size=size, fill_value=size).astype(jnp.int32)
-    later = run(Handed(outcomes, order), jnp.sum(waiting))
-    return jax.tree.map(lambda rows, new: rows.at[order].set(new, mode="drop"), outcomes, later)
-
-
-@compiling.jit("options")
-def run_to_end(theta: Batched, starts: Array, limits: Limits, options: Options) -> Result:
-    def solve(theta: Batched, rest: tuple[Array, Limits]) -> Outcome:
-        starts, limits = rest
-        if not _width(_with_starts(theta, starts), options):
-            return theta.map(lambda member, x: engine.solve(options, member, (limits, x)), starts)
-        stored = _side_by_side(theta, starts, limits, options)
-        return _restored(stored, _unbegun(theta, starts, options))
-
-    outcomes = implicit.differentiable(solve, _tangents)(theta, (starts, limits))
-    return theta.vmap(engine.result_for, outcomes)
+    outcomes = run(None)
+    if outcomes.way is not None:
+        waiting = jnp.any(outcomes.status == Status.RUNNING.value)
+        outcomes = lax.cond(
+            waiting, lambda own: run(Handed(own, *_handed(own))), lambda own: own, outcomes
+        )
+    return _restored(outcomes, _unbegun(given, options))

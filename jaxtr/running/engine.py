@@ -1,4 +1,4 @@
-"""The two stages as functions of the user's traced problem, and the programs behind `minimize`."""
+"""The two stages as functions of the user's traced problem, which every front end runs."""
 
 import functools
 from typing import Any
@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import curvature, handover, iteration, loops, preconditioners, rules, stages
+from jaxtr.core import (
+    curvature,
+    handover,
+    iteration,
+    loops,
+    platform,
+    preconditioners,
+    rules,
+    stages,
+)
 from jaxtr.core.arrays import count
 from jaxtr.core.iterate import HANDED_ON, PLAIN, Iterate, with_constraints
 from jaxtr.core.iterate import initial as unevaluated
@@ -15,13 +24,12 @@ from jaxtr.core.method import Limits, Method
 from jaxtr.core.status import Status
 from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import FEW
-from jaxtr.problem import compiling
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.options import Options, in_dtype
 from jaxtr.problem.parameters import Layout
 from jaxtr.problem.trees import Skeleton, is_traced
 from jaxtr.results.result import Outcome, Result, outcome_of, result_of
-from jaxtr.running import implicit, packing, strategy
+from jaxtr.running import packing
 from jaxtr.running.sensitivity import Theta
 
 
@@ -151,31 +159,20 @@ def _both_stages(theta: Theta, limits: Limits, x: Array, options: Options) -> Ou
     return loops.only_if(outcome.status == Status.RUNNING.value, go_on, outcome)
 
 
-def solve(options: Options, theta: Theta, rest: tuple[Limits, Array]) -> Outcome:
-    """From the limits and the start to the end, in traced code."""
-    method = options.method
-
-    def whole(theta: Theta, rest: tuple[Limits, Array]) -> Outcome:
-        (limits, x), begun = rest, initial(theta, rest[1], options)
-        if is_constrained(theta):
-            return outcome_of(second(task(theta, limits, method, x, second=True), begun), method)
-        if not method.has_two_stages:
-            return outcome_of(plain(theta, limits, begun, method), method)
-        if x.size > FEW:
-            return _both_stages(theta, limits, x, options)
-        return packing.as_one_kernel(
-            lambda start: _both_stages(theta, limits, start.point.x, options),
-            outcome_of(begun, method),
-            x.dtype,
-        )
-
-    return strategy.in_turn_under_vmap(whole, theta, rest)
-
-
-@compiling.jit("options")
-def run_to_end(theta: Theta, limits: Limits, x: Array, options: Options) -> Result:
-    solved = implicit.differentiable(functools.partial(solve, options), implicit.tangent)
-    return result_for(theta, solved(theta, (limits, x)))
+def solve(options: Options, theta: Theta, limits: Limits, x: Array) -> Outcome:
+    """From the start to the end, in traced code."""
+    method, begun = options.method, initial(theta, x, options)
+    if is_constrained(theta):
+        return outcome_of(second(task(theta, limits, method, x, second=True), begun), method)
+    if not method.has_two_stages:
+        return outcome_of(plain(theta, limits, begun, method), method)
+    if x.size > FEW or not platform.current().packing:
+        return _both_stages(theta, limits, x, options)
+    return packing.as_one_kernel(
+        lambda start: _both_stages(theta, limits, start.point.x, options),
+        outcome_of(begun, method),
+        x.dtype,
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("aux", "outline", "method"))

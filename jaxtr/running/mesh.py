@@ -16,7 +16,7 @@ from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
 from jaxtr.problem.trees import anonymous
 from jaxtr.results.result import Result
-from jaxtr.running import batch_engine
+from jaxtr.running import batch_engine, transformed
 
 
 def _place(array: Array, mesh: Mesh, *axes: Any) -> Array:
@@ -72,7 +72,7 @@ def _run(
     def share(given: Batched, objective: Objective, limits: Limits) -> Result:
         inputs, starts, _ = batch_engine.laid_out(given)
         theta = batch_engine.theta_of(objective, inputs)
-        return batch_engine.run_to_end(theta, starts, limits, options)
+        return transformed.solve_batch(theta, limits, starts, options)
 
     runs = _in_shares(share, mesh, given, objective, limits)
     # An uneven batch cannot stay split, and a process can read only what its devices hold.

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxtr.core import platform
 from jaxtr.core.iterate import Iterate
 from jaxtr.core.status import Status
 from jaxtr.problem.tracing import Program
@@ -32,9 +33,10 @@ def check_callback(callback: Any) -> None:
         raise TypeError(f"`callback` must be a function of the state, not {callback!r}.")
 
 
-def first_slice(program: Program) -> int:
+def first_slice(program: Program, lanes: int = 1) -> int:
     """A cautious guess at the evaluations that fit in a slice, before any has been timed."""
-    return 1 + (10**7 // (program.work + 1000) if program.is_ordinary else 0)
+    suited = platform.current()
+    return 1 + program.is_ordinary * suited.slice_work // (lanes * program.work + suited.pass_work)
 
 
 def asks_to_stop(callback: Callable[[Any], Any], state: Any) -> bool:

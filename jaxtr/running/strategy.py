@@ -1,25 +1,31 @@
-"""Whether the members of a batch go one after another, or side by side.
+"""Whether the members of a batch go one after another or side by side, and how many at once.
 
-A CPU runs one small solve as a single loop in cache, which beats vector instructions that must take
-every branch for every member. Side by side wins where all members multiply by one large matrix.
+A CPU runs one small solve as a single loop in cache. Side by side wins there only if all members
+multiply by one large matrix, or if a pass is so cheap that vector instructions can take it whole.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jax.custom_batching import custom_vmap
+import numpy as np
 
+from jaxtr.core import curvature, platform
 from jaxtr.core.tolerances import FEW
 from jaxtr.problem.batching import Batched
-from jaxtr.problem.devices import is_cpu, is_lone_cpu
 from jaxtr.problem.objective import Objective
+from jaxtr.problem.options import Options
+from jaxtr.running.sensitivity import Theta
 
-# (The most lanes, the array elements that they may hold together.) On a CPU they should stay in
-# cache. The figures for accelerators are a guess: none has been run.
-CPU_LANES, ACCELERATOR_LANES = (32, 2**21), (16384, 2**28)
 LARGE_MATRIX = 2**17  # elements; a smaller one stays in cache from one member to the next
+MATRIX_LANES = 32  # on a CPU; more gain nothing from sharing the matrix
+NARROWING = 16  # the last members, and those that are handed on, get lanes fewer by this factor
+
+
+class Strategy(NamedTuple):
+    width: int = 0  # how many lanes; zero is in turn
+    narrow: int = 0  # those for the last members; zero if they stay where they are
+    lockstep: bool = False  # a pass has no inner loop
 
 
 def _shares_a_large_matrix(objective: Objective, given: Batched) -> bool:
@@ -30,33 +36,48 @@ def _shares_a_large_matrix(objective: Objective, given: Batched) -> bool:
     return program.longest_sum > 0 and elements >= max(LARGE_MATRIX, program.elements)
 
 
-def width(objective: Objective, n: int, given: Batched, history: int) -> int:
-    """How many members to work on at once; zero for one after another."""
-    if is_cpu() and not _shares_a_large_matrix(objective, given):
-        return 0
-    each = (objective.output.program.elements + 20 * n) * (n if n <= FEW else 1)
-    most, room = CPU_LANES if is_cpu() else ACCELERATOR_LANES
-    lanes = min(given.size, most, room // (each + 8 * history))
-    return lanes if lanes > 1 else 0
+def _suits_lockstep(theta: Theta, size: int) -> bool:
+    """It forms H in every pass, and takes both sides of every branch."""
+    suited, (objective, inputs) = platform.current(), theta
+    problem, n = objective.problem(inputs._replace(bounds=None)), inputs.layout.flat.size
+    able = problem.allows_matrices and problem.takes_together(n)
+    able &= not curvature.takes_secant_steps(problem, n)
+    if suited.in_turn:
+        able &= inputs.bounds is None and size >= suited.lanes
+    return able and n <= suited.lockstep_variables and problem.work <= suited.lockstep_work
 
 
-def in_turn_under_vmap(solve: Callable[[Any, Any], Any], theta: Any, rest: Any) -> Any:
-    """`solve(theta, rest)`. Under vmap its members take turns, where that is quicker."""
-    jaxpr = theta[0].output.program.jaxpr
-    # A batch may be spread over several devices unseen, and an effect may involve all its members.
-    alone = is_lone_cpu() and jaxpr is not None and not jaxpr.effects
-    if not alone or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return solve(theta, rest)
-    traced_once, n = jax.jit(solve), theta[1].layout.flat.size
-    mappable = custom_vmap(traced_once)
+def most_lanes(theta: Theta, history: int = 0) -> int:
+    """That there is room for, and that the objective allows."""
+    program, n = theta[0].output.program, theta[1].layout.flat.size
+    each = (program.elements + 20 * n) * (n if n <= FEW else 1) + 8 * history
+    return min(platform.current().lanes, platform.room() // each) if program.can_be_mapped else 0
 
-    @mappable.def_vmap
-    def rule(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
-        given = Batched(arguments, tuple(jax.tree.leaves(mapped)))
-        if size == 0 or width(arguments[0][0], n, given, 0):
-            outcomes = given.vmap(lambda member: traced_once(*member))
-        else:
-            outcomes = given.map(lambda member: mappable(*member))
-        return outcomes, jax.tree.map(lambda _: True, outcomes)
 
-    return mappable(theta, rest)
+def choose(given: Batched, options: Options, second: bool) -> Strategy:
+    """For one stage of the batched (θ, limits, start)."""
+    suited, theta = platform.current(), given.tree[0]
+    lockstep = not second and _suits_lockstep(theta, given.size)
+    width = min(given.size, most_lanes(theta, options.history))
+    if suited.in_turn and not lockstep:
+        width = min(width, MATRIX_LANES if _shares_a_large_matrix(theta[0], given) else 0)
+    elif second and theta[0].constraints is None:
+        width = min(width, suited.lanes // NARROWING)
+    if width <= 1:
+        return Strategy()
+    # Each width is compiled apart, which is not worth it for a few lanes or for the second stage.
+    narrow = width // NARROWING if width >= suited.least_narrowed and not second else 0
+    return Strategy(width, narrow, lockstep)
+
+
+def members_that_fit(given: Batched, options: Options) -> int:
+    """Of the batched (x0, ...), in half of the device's memory, with their outcomes."""
+
+    def elements(tree: Any) -> int:
+        return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+    one = given.apply(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], float), lambda _: None)
+    n = elements(one.tree[0]) or elements(given.tree[0])
+    outcome = 20 + 2 * n + n * n * options.normal_matrix + 70 * options.history
+    # The outcomes are copied on their way to the result, and aux may be as large as the data.
+    return max(platform.memory() // 2 // (8 * (2 * elements(one) + 4 * outcome)), 1)

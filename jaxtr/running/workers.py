@@ -1,4 +1,4 @@
-"""The host's side of an eager batch: threads that each take a run of members at a time."""
+"""The host's side of an eager batch: threads that each take a run of members, or one device."""
 
 import concurrent.futures
 import contextlib
@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from jaxtr.core.status import Status
-from jaxtr.problem import compiling, devices
+from jaxtr.problem import compiling
 from jaxtr.problem.tracing import Program
 from jaxtr.running.progress import first_slice
 from jaxtr.running.queue import Queue
 
 Advance = Callable[[Queue, np.int32], tuple[Queue, Any, Any]]  # see `queue.run`
+Round = Callable[[None, np.int32], tuple[None, None, bool]]  # see `progress.drive`
 
 
 def count_workers(workers: Any) -> int:
@@ -38,7 +39,7 @@ def shareable(
     arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
     # Collectives could deadlock, and a callback need not be safe in threads.
     unsafe = any(len(array.devices()) > 1 for array in arrays) or objective.uses("callback")
-    if unsafe or not devices.is_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if unsafe or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return lambda *rest: program(*given, *rest, static), False
     compiled = compiling.ahead_of_time(program, given, rest, static)
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
@@ -65,6 +66,38 @@ def in_runs(program: Any, objective: Program, chosen: np.ndarray, static: Any, *
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:size], *parts)
 
 
+def finished(outcomes: Any) -> Any:
+    """How many members have ended."""
+    return ((outcomes.nfev > 0) & (outcomes.status != Status.RUNNING.value)).sum()
+
+
+class OnDevice:
+    """One queue for the whole batch. The host reads only whether it is done."""
+
+    def __init__(self, advance: Advance, queue: Queue, work: int) -> None:
+        self._advance, self._queue, self.first_work = advance, queue, work
+
+    @property
+    def outcomes(self) -> Any:
+        return self._queue.outcomes
+
+    def snapshot(self) -> Any:
+        return self.outcomes
+
+    @property
+    def finished(self) -> int:
+        return int(jax.jit(finished)(self.outcomes))
+
+    @contextlib.contextmanager
+    def rounds(self) -> Iterator[Round]:
+        def run(_: None, work: np.int32) -> tuple[None, None, bool]:
+            queue, _, busy = self._advance(self._queue, work)
+            done, self._queue = not busy, queue
+            return None, None, done
+
+        yield run
+
+
 class Workers:
     """Their queues, and the outcomes of the whole batch: all zero for a member not begun.
 
@@ -79,6 +112,7 @@ class Workers:
         members: np.ndarray | None,
         shortest: int,
         most: int,
+        work: int,
     ) -> None:
         self._advance, self.outcomes, self._members = advance, outcomes, members
         self._size = len(outcomes.status if members is None else members)
@@ -86,11 +120,15 @@ class Workers:
         self._queues = [idle] * min(most, -(-self._size // shortest))
         self._busy = [False] * len(self._queues)
         self._taken, self._lock, self._halted = 0, threading.Lock(), False
+        self.first_work = work
 
     @property
     def finished(self) -> int:
-        ended = (self.outcomes.nfev > 0) & (self.outcomes.status != Status.RUNNING.value)
-        return int(np.count_nonzero(ended))
+        return int(finished(self.outcomes))
+
+    def snapshot(self) -> Any:
+        """A copy, since JAX may keep a NumPy buffer that the workers go on writing to."""
+        return jax.tree.map(np.copy, self.outcomes)
 
     def _claim(self) -> tuple[int, int]:
         """Runs get shorter towards the end, so that all workers finish together."""
@@ -118,19 +156,22 @@ class Workers:
             self._queues[index], self._busy[index] = queue, bool(busy)
 
     @contextlib.contextmanager
-    def rounds(self) -> Iterator[Callable[["Workers", np.int32], tuple["Workers", None, bool]]]:
-        """A `run` for `progress.drive`: each worker does so much work. The caller is the first."""
+    def rounds(self) -> Iterator[Round]:
+        """Each worker does so much work. The caller is the first."""
         others = range(1, len(self._queues))
         with concurrent.futures.ThreadPoolExecutor(len(self._queues), "jaxtr") as pool:
 
-            def run(_: Workers, work: np.int32) -> tuple[Workers, None, bool]:
+            def run(_: None, work: np.int32) -> tuple[None, None, bool]:
                 futures = [pool.submit(self._work, index, work) for index in others]
                 self._work(0, work)
                 for future in futures:
                     future.result()
-                return self, None, self._taken == self._size and not any(self._busy)
+                return None, None, self._taken == self._size and not any(self._busy)
 
             try:
                 yield run
             finally:
                 self._halted = True
+
+
+Team = Workers | OnDevice

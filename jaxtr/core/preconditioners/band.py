@@ -1,13 +1,16 @@
 """A factorised band of the Hessian: chains, time series and one-dimensional grids."""
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import loops
+from jaxtr.core import loops, platform
 from jaxtr.core.arrays import Operator, count, divide, eps_of, largest, pseudo_random
 from jaxtr.core.model import Model
+from jaxtr.core.preconditioners import cyclic
 from jaxtr.core.preconditioners.interface import Preconditioner, Situation
 
 WIDTH = 32  # the most diagonals on each side of the main one
@@ -36,28 +39,31 @@ def _sample(product: Operator, like: Array, wanted: Array) -> tuple[Array, Array
     return banded, sums[1:], spent
 
 
-def _factorise(sums: Array) -> Array:
+def _rows(sums: Array) -> Array:
+    """Row i is H[i, i : i + WIDTH + 1]."""
+    index = jnp.arange(sums.shape[1], dtype=jnp.int32)[:, None]
+    columns = index + jnp.arange(WIDTH + 1, dtype=jnp.int32)[None, :]
+    return jnp.where(columns < len(index), sums[columns % COLOURS, index], 0)
+
+
+def factorise(rows: Array) -> Array:
     """LDL', with pivots raised as Gill and Murray's are where H is not definite.
 
     Row i holds the inverse of the pivot, and then column i of L below the diagonal.
     """
-    size = sums.shape[1]
-    index = jnp.arange(size, dtype=jnp.int32)[:, None]
-    columns = index + jnp.arange(WIDTH + 1, dtype=jnp.int32)[None, :]
-    rows = jnp.where(columns < size, sums[columns % COLOURS, index], 0)
     bound = largest(rows)
 
-    # A row is H[i, i : i + WIDTH + 1]. `fill` is what earlier pivots take from the next block.
+    # `fill` is what earlier pivots take from the next block.
     def eliminate(fill: Array, row: Array) -> tuple[Array, Array]:
         row = row - fill[0]
-        least = divide(jnp.max(row[1:] ** 2), bound) + eps_of(sums) * bound
+        least = divide(jnp.max(row[1:] ** 2), bound) + eps_of(rows) * bound
         scaled = divide(row.at[0].set(1), jnp.maximum(jnp.abs(row[0]), least))
         return jnp.pad(fill[1:, 1:] + row[1:, None] * scaled[None, 1:], (0, 1)), scaled
 
-    return lax.scan(eliminate, jnp.zeros((WIDTH + 1, WIDTH + 1), sums.dtype), rows)[1]
+    return lax.scan(eliminate, jnp.zeros((WIDTH + 1, WIDTH + 1), rows.dtype), rows)[1]
 
 
-def _solve(factor: Array, b: Array) -> Array:
+def solve(factor: Array, b: Array) -> Array:
     def forward(taken: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
         row, y = entry[0], entry[1] - taken[0]
         return jnp.pad(taken[1:], (0, 1)) + y * row[1:], y * row[0]
@@ -73,9 +79,15 @@ def _solve(factor: Array, b: Array) -> Array:
 
 def _refresh(situation: Situation, model: Model, _: None) -> tuple[Model, Array, Array]:
     banded, sums, spent = _sample(model.product, model.gradient, situation.request.wanted)
-    nothing = jnp.zeros((model.gradient.size, WIDTH + 1), sums.dtype)
-    factor = loops.only_if(banded, lambda on, _: _factorise(jnp.where(on, sums, 0)), nothing)
-    return model._replace(preconditioner=functools.partial(_solve, factor)), banded, spent
+    by_rows = platform.current().by_rows
+    make, apply = (factorise, solve) if by_rows else (cyclic.factorise, cyclic.solve)
+
+    def made(on: Array, _: Any) -> Any:
+        return make(_rows(jnp.where(on, sums, 0)))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(made, banded, None))
+    factor = loops.only_if(banded, made, nothing)
+    return model._replace(preconditioner=functools.partial(apply, factor)), banded, spent
 
 
 PRECONDITIONER = Preconditioner(

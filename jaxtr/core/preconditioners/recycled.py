@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from jaxtr.core import cg
+from jaxtr.core import cg, platform
 from jaxtr.core.arrays import Operator, count, divide, length, matmul
 from jaxtr.core.model import Model
 from jaxtr.core.preconditioners.interface import Preconditioner, Situation
@@ -52,18 +53,22 @@ def store(weights: Array, pairs: Pairs, p: Array, hp: Array, php: Array) -> Pair
 def _unmixing(pairs: Pairs) -> Array:
     """The inverse of the part of P'HP that is upper triangular when the rows go by age.
 
-    LAPACK would do this too, but its idle threads spin, and halve the speed of the objective.
+    On a CPU, LAPACK's idle threads would spin, and halve the speed of the objective.
     """
     index = jnp.arange(PAIRS, dtype=jnp.int32)
     rank = (index - pairs.oldest) % PAIRS
     overlap = matmul(pairs.directions, pairs.products.T)
     overlap = jnp.where(rank[:, None] < rank[None, :], overlap, 0)
+    eye = jnp.eye(PAIRS, dtype=overlap.dtype)
+    if not platform.current().by_rows:
+        by_age = jnp.roll(overlap, -pairs.oldest, (0, 1))
+        return jnp.roll(solve_triangular(by_age, eye, unit_diagonal=True), pairs.oldest, (0, 1))
 
     def substitute(done: Array, inverse: Array) -> Array:
         row = (pairs.oldest - 1 - count(done)) % PAIRS
         return inverse.at[row].add(-matmul(overlap[row], inverse))
 
-    return lax.fori_loop(0, PAIRS, substitute, jnp.eye(PAIRS, dtype=overlap.dtype))
+    return lax.fori_loop(0, PAIRS, substitute, eye)
 
 
 def preconditioner(pairs: Pairs, weights: Array) -> Operator:

@@ -78,7 +78,11 @@ def _attempt(
         return (chosen, step), after, spent
 
     start = (first._replace(kept=None), plain[1]), failures, count(0)
-    (solution, step), failures, spent = loops.in_turn(lambda c: loops.only_if(due, again, c), start)
+    # A factor holds about a vector for each product that it is made from, and a few copies of them.
+    elements = 4 * situation.here.x.size * one.cost(situation.problem, situation.here.x.size)[1]
+    (solution, step), failures, spent = loops.sharing_memory(
+        lambda carry: loops.only_if(due, again, carry), start, elements
+    )
     return (solution._replace(kept=first.kept), step), failures, spent
 
 

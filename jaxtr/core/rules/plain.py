@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import cg, curvature, radius
-from jaxtr.core.arrays import SHORT, count, divide, eps_of, length
+from jaxtr.core.arrays import count, divide, eps_of, length
 from jaxtr.core.iterate import Standpoint
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits, Method
@@ -16,6 +16,7 @@ from jaxtr.core.rules import acceptance
 from jaxtr.core.rules.interface import Assessment, Plan, Rules
 
 LOOSEST_TOLERANCE = 0.1  # of CG; on CUTEst, 0.03 and 0.3 do the same work to within 3%
+MOST_EXACT = 4  # variables; with so few, an inexact step saves too few products to be worth it
 NEWTON_LIMIT = 1e3  # radii: on a straight slope H is all but zero, and the step absurd
 
 # When to hand on. Measuring a diagonal scale takes 25 products, so a CG run may take that many for
@@ -33,7 +34,7 @@ def _most_excess(size: int) -> int:
 
 def _most_iterations(size: int) -> int:
     """Inexact steps crawl down a badly scaled valley. A chain needs about two for each link."""
-    return CRAWL if size <= SHORT else min(50 + 2 * size, 5000)
+    return CRAWL if size <= MOST_EXACT else min(50 + 2 * size, 5000)
 
 
 def _review(
@@ -72,7 +73,7 @@ def plan(hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirm
 
     # The full Newton step must resolve the softest direction that the certificate would pass.
     # Before that, an inexact step saves nothing where products are free or few.
-    tight, exact = eps ** (2 / 3), model.formed or n <= SHORT
+    tight, exact = eps ** (2 / 3), model.formed or n <= MOST_EXACT
     tolerance = jnp.where(confirming, 0, jnp.full_like(size, eps ** (1 / 3)))
     if not exact:
         tolerance = _forcing(limits, here, confirming)

@@ -1,0 +1,92 @@
+"""What suits the kind of device that a computation will run on.
+
+A CPU runs a small loop as one kernel, in cache. An accelerator launches each kernel apart, and the
+host reads a flag at each turn of a loop, so it wants few kernels, each with much to do.
+"""
+
+import sys
+from typing import NamedTuple
+
+import jax
+
+
+class Platform(NamedTuple):
+    # How arithmetic is written.
+    written_sums: int  # the most terms that are added one by one, within the kernel that makes them
+    barriers: bool  # they keep XLA from repeating work, and fold sums for vector instructions
+    packing: bool  # a small solve is made into one kernel
+    branches: bool  # one costs so little that it may stand inside each product
+    blocks: bool  # a long sum of squares is taken in pieces that stay in cache
+    # Which factor.
+    by_rows: bool  # elimination may take a row at a time
+    # How a batch goes.
+    in_turn: bool  # one member after another, on threads, unless side by side is known to win
+    lockstep_variables: int  # the most, for a pass with no inner loop
+    lockstep_work: int  # the most, in one evaluation, for which that pays
+    lanes: int  # the most members side by side
+    least_narrowed: int  # lanes, for the last members to be given fewer
+    lane_elements: int  # the most that their arrays may hold together
+    # How long Python waits, in elementwise operations.
+    slice_work: int  # of a first compiled call, before any has been timed
+    pass_work: int  # that a pass costs however small the objective
+
+
+CPU = Platform(
+    written_sums=4,
+    barriers=True,
+    packing=True,
+    branches=True,
+    blocks=True,
+    by_rows=True,
+    in_turn=True,
+    lockstep_variables=2,
+    lockstep_work=100,
+    lanes=512,
+    least_narrowed=512,
+    lane_elements=2**21,
+    slice_work=10**7,
+    pass_work=10**3,
+)
+ACCELERATOR = Platform(
+    written_sums=16,
+    barriers=False,
+    packing=False,
+    branches=False,
+    blocks=False,
+    by_rows=False,
+    in_turn=False,
+    lockstep_variables=12,
+    lockstep_work=10**5,
+    lanes=2**19,
+    least_narrowed=2**14,
+    lane_elements=2**30,
+    slice_work=10**11,
+    pass_work=10**8,
+)
+
+
+def name() -> str:
+    """That of a computation whose arrays are committed to no device."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
+def current() -> Platform:
+    return CPU if name() == "cpu" else ACCELERATOR
+
+
+def has_one_device() -> bool:
+    """Then no array is spread over several. Automatic sharding does not always show in its type."""
+    return jax.device_count(jax.config.jax_default_device and name()) == 1  # type: ignore[attr-defined]
+
+
+def memory() -> int:
+    """The bytes that JAX may use on the device. The host states no limit."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+    return (device.memory_stats() or {}).get("bytes_limit", sys.maxsize)
+
+
+def room() -> int:
+    """The elements that members side by side may hold: at most a quarter of memory, in float64."""
+    return min(current().lane_elements, memory() // 32)
