@@ -52,7 +52,7 @@ def _network(hidden: int = 16) -> Case:
     return _digits(logits, 0.1 * np.random.default_rng(0).normal(size=75 * hidden + 10))
 
 
-def _denoising(side: int = 256) -> Case:
+def denoising(side: int = 256) -> Case:
     row, column = np.mgrid[:side, :side] / side
     clean = (np.hypot(row - 0.4, column - 0.4) < 0.25) + 0.5 * ((row > 0.6) & (column > 0.5))
     noisy = jnp.asarray(clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape))
@@ -82,7 +82,7 @@ LOSSES = {
     "logistic, raw units": lambda: _logistic(False),
     "softmax": _softmax,
     "tanh network": _network,
-    "denoising": _denoising,
+    "denoising": denoising,
     "Lennard-Jones": _cluster,
     "Rosenbrock": lambda: Case(rosenbrock, jnp.array([-1.2, 1.0])),
     "NumPyro": clients.hierarchical,

@@ -35,6 +35,15 @@ def forget_programs():
     gc.collect()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-accelerator", action="store_true", help="make its choices on a CPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--as-accelerator"):
+        jax.default_backend = lambda: "gpu"
+
+
 @pytest.fixture
 def float32():
     """x64 is off, as it is for a user who has set nothing."""
