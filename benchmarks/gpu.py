@@ -98,7 +98,7 @@ def _batch_row(name: str, solver: str, dtype: str, shrink: int):
 
 
 def _bare_derivatives(case: Case):
-    """(gradients, products) -> the seconds that so many take, in loops that the host does not watch."""
+    """(gradients, products) -> the seconds that so many take, in loops of a fixed length."""
 
     @functools.partial(jax.jit, static_argnums=2)
     def repeat(x, args, of_products):

@@ -27,6 +27,8 @@ from jaxtr.running import progress as host
 from jaxtr.running.mesh import run as run_on_mesh
 from jaxtr.running.workers import Team, count_workers
 
+FIRST_WATCHED = 16  # evaluations and products, before a watcher's first look
+
 
 def minimize_batch(
     fun: Callable[..., Any],
@@ -144,8 +146,9 @@ class _Watch:
             watchers.append(lambda _: host.asks_to_stop(callback, results(team.snapshot())))
         if self.stopped is None:
             rounds: Any = team.rounds()
+            work = FIRST_WATCHED if watchers else team.first_work
             with rounds as run:
-                self.stopped = host.drive(run, None, team.first_work, watchers)[2]
+                self.stopped = host.drive(run, None, work, watchers)[2]
 
 
 def _solve_part(

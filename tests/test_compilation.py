@@ -151,6 +151,6 @@ def test_a_repeated_call_uses_its_own_values_and_the_settings_of_the_moment():
     assert_allclose(solve(5, maxiter=0).x["moves"], 5)
     with pytest.raises(ValueError, match="box is empty"):
         solve(-10)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("high"):
         solve(1)
-    assert traces == [None, None, "highest"]
+    assert traces == ["highest", "highest", "high"]

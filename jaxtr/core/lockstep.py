@@ -24,9 +24,6 @@ class Paused(NamedTuple):
     waiting: Array  # one had not ended
     loops: list[tuple[Array, Any]]  # for each, whether it is to be resumed, and its carry
 
-    def only_if(self, resumed: Array) -> "Paused":
-        return Paused(self.waiting & resumed, [(on & resumed, carry) for on, carry in self.loops])
-
 
 class Lockstep:
     """Stands in for `lax.while_loop` in one pass. Without `before`, it only finds shapes."""
@@ -54,7 +51,7 @@ class Lockstep:
 
     @property
     def paused(self) -> Paused:
-        return Paused(self.waiting, self._loops).only_if(self.waiting)
+        return Paused(self.waiting, [(on & self.waiting, carry) for on, carry in self._loops])
 
 
 def while_loop(

@@ -150,24 +150,33 @@ def conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
 
 
 def one_pass(task: Task, state: Iterate, live: Array) -> tuple[Iterate, Ending]:
-    """Of either stage, for a member of a batch. One that is not `live` holds up no inner loop."""
+    """Of either stage, for a member of a batch. One that is not `live` stays as it is."""
     is_first = state.attempt is None and state.lagrangian is None
-    return (iteration.advance if is_first else _advance)(task, state, live)
+    after, ending = (iteration.advance if is_first else _advance)(task, state, live)
+    return select(live, after, state), ending
 
 
 def in_lockstep(
-    task: Task, state: Iterate, paused: Paused | None
+    task: Task, state: Iterate, live: Array, paused: Paused | None
 ) -> tuple[Iterate, Ending, Paused]:
-    """The plain stage's pass with no inner loop. A member may have to wait for its step."""
+    """The plain stage's, with no inner loop. A member may have to wait at x for its step."""
     here, lockstep = iteration.evaluate_trial_point(task.problem, state), Lockstep(paused)
-    here = here._replace(point=once(here.point))
+    here = here._replace(point=once(here.point._replace(aux=()))._replace(aux=here.point.aux))
     moved, arrived, diverged = iteration.move_or_backtrack(task, state, here)
-    if paused is not None:  # then this was x again, for the sake of its model
-        moved, arrived = select(paused.waiting, state, moved), arrived | paused.waiting
-    task, (moved, arrived, diverged) = (
-        task._replace(lockstep=lockstep),
-        once((moved, arrived, diverged)),
+    # For one that was waiting this was x again, evaluated for the sake of its model.
+    resumed = jnp.asarray(False) if paused is None else paused.waiting
+    moved = select(once(live & ~resumed), moved, state)
+    norm, seen, region, wanted, diverged = once(
+        (
+            moved.gradient_norm,
+            moved.progress,
+            moved.region,
+            live & (arrived | resumed),
+            diverged & live,
+        )
     )
-    after, ending = iteration.stop_or_find_step(task, moved, here, arrived, diverged)
+    moved = moved._replace(gradient_norm=norm, progress=seen, region=region)
+    task = task._replace(lockstep=lockstep)
+    after, ending = iteration.stop_or_find_step(task, moved, here, wanted, diverged)
     ending = ending._replace(ended=ending.ended & ~lockstep.waiting)
     return select(lockstep.waiting, moved, after), ending, lockstep.paused

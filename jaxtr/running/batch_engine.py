@@ -30,7 +30,7 @@ from jaxtr.running.workers import OnDevice, Team, Workers, shareable
 
 LONGEST_RUN, RUN_ELEMENTS = 4096, 2**22  # members, and the numbers that their outcomes may hold
 LEAST_WORK = 50  # evaluations and products that even an easy solve takes
-REFILLS = 4  # of each lane in a run
+REFILLS = 8  # of each lane in a run
 
 
 @compiling.jit()
@@ -198,8 +198,9 @@ def team_for(given: Batched, options: Options, most: int, outcomes: Outcome | No
         each = 3 * math.prod(starts.shape[1:]) + 70 * options.history
         rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
         shortest = min(rows, 1 + work // LEAST_WORK)
-    idle = _idle(*fixed, options, rows)
-    advance, safe = shareable(_run_slice, program, fixed, (idle, np.int32(1)), options)
+    advance, safe, (idle, _) = shareable(
+        _run_slice, program, fixed, lambda: (_idle(*fixed, options, rows), np.int32(1)), options
+    )
     members = handed and np.asarray(handed.order)[: int(handed.count)]
     if outcomes is None:
         outcomes = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), idle.outcomes)

@@ -22,7 +22,7 @@ from jaxtr.core.tolerances import UNLIMITED
 from jaxtr.problem.batching import Batched
 from jaxtr.running.strategy import Strategy
 
-REFILL = 4  # once one lane in so many is idle; refilling costs about as much as two passes
+REFILL = 4  # once one lane in so many is idle; from 3 to 8 makes under 10% of difference
 
 
 class Queue(NamedTuple):
@@ -74,10 +74,12 @@ def idle(jobs: Jobs, rows: int) -> Queue:
     width, member = jobs.strategy.width, jobs.given.member(0)
     state, paused = jobs.begin(member), None
     if jobs.strategy.lockstep:
-        paused = jax.eval_shape(lambda: stages.in_lockstep(jobs.task(member), state, None)[2])
+        paused = jax.eval_shape(
+            lambda: stages.in_lockstep(jobs.task(member), state, state.running, None)[2]
+        )
     # An empty lane counts as stopped, so that it holds up no inner loop.
-    state = state._replace(status=count(Status.STOPPED.value))
-    lane = state, jax.tree.map(jnp.zeros_like, paused), count(0)
+    state, paused = jax.tree.map(jnp.zeros_like, (state, paused))
+    lane = state._replace(status=count(Status.STOPPED.value)), paused, count(0)
     if width:
         lane = jax.tree.map(lambda leaf: lax.broadcast(leaf, (width,)), lane)
     outcomes = jax.tree.map(
@@ -151,9 +153,10 @@ def _round_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array
         if lane.paused is None:
             state, ending = stages.one_pass(task, lane.state, lane.live)
         else:
-            state, ending, paused = stages.in_lockstep(task, lane.state, lane.paused)
-        state, ending = select(lane.live, (state, ending), (lane.state, lane.ending))
-        return _Lane(state, ending, paused, lane.live & ~ending.ended)
+            state, ending, paused = stages.in_lockstep(task, lane.state, lane.live, lane.paused)
+        return _Lane(
+            state, select(lane.live, ending, lane.ending), paused, lane.live & ~ending.ended
+        )
 
     def concluded(member: Any, lane: _Lane) -> Iterate:
         return stages.conclude(jobs.task(member), lane.state, lane.ending)
@@ -177,8 +180,9 @@ def _round_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array
         return rows.at[places].set(latest, mode="drop")
 
     outcomes = jax.tree.map(write, queue.outcomes, jax.vmap(jobs.outcome)(states))
-    paused = lanes.paused and lanes.paused.only_if(lanes.live)  # an idle lane's loops are nobody's
-    return Queue(states, paused, members, queue.first, taken, queue.end, outcomes), work - left
+    return Queue(
+        states, lanes.paused, members, queue.first, taken, queue.end, outcomes
+    ), work - left
 
 
 def run(jobs: Jobs, queue: Queue, work: Array | None = None) -> tuple[Queue, Array, Array]:
