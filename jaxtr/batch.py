@@ -22,7 +22,7 @@ from jaxtr.problem.parameters import as_floats
 from jaxtr.problem.trees import is_traced, split
 from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import batch_engine, strategy, transformed
+from jaxtr.running import batch_engine, slices, strategy, transformed
 from jaxtr.running import progress as host
 from jaxtr.running.mesh import run as run_on_mesh
 from jaxtr.running.workers import Team, count_workers
@@ -155,18 +155,20 @@ def _solve_part(
     part: Batched, limits: Limits, options: Options, most: int, watch: _Watch
 ) -> Result:
     theta, starts = batch_engine.prepare(part, options)
-    given = batch_engine.posed(theta, limits, starts)
     if not any(jax.tree.leaves(part.apply(lambda _: True, lambda _: False).tree[3])):
         check_order(part.tree[3], theta.tree[1].layout)
+
+    if is_traced((theta, starts, limits)):
+        watch.refuse_when_traced()
+        with devices.working_on(devices.holding((theta, starts))):
+            return transformed.solve_batch(theta, limits, starts, options)
+    given = batch_engine.posed(theta, slices.on_device(limits)[0], starts)
 
     def results(outcomes: Any) -> Result:
         reason = np.int32(Status.RUNNING if watch.stopped is None else watch.stopped)
         return batch_engine.results_so_far(given, outcomes, reason, options)
 
     with devices.working_on(devices.holding(given)):
-        if is_traced(given):
-            watch.refuse_when_traced()
-            return transformed.solve_batch(theta, limits, starts, options)
         watch.drive(team := batch_engine.team_for(given, options, most), results)
         if watch.stopped is None and team.finished < part.size:
             watch.drive(team := batch_engine.team_for(given, options, most, team.outcomes), results)

@@ -26,7 +26,7 @@ from jaxtr.problem.trees import anonymous, is_key
 from jaxtr.results.result import Outcome, Result, outcome_of
 from jaxtr.running import engine, progress, queue, strategy
 from jaxtr.running.sensitivity import Theta
-from jaxtr.running.workers import OnDevice, Team, Workers, shareable
+from jaxtr.running.workers import OneQueue, Team, Workers, shareable
 
 LONGEST_RUN, RUN_ELEMENTS = 4096, 2**22  # members, and the numbers that their outcomes may hold
 LEAST_WORK = 50  # evaluations and products that even an easy solve takes
@@ -92,14 +92,14 @@ def _handed(outcomes: Outcome) -> tuple[Array, Array]:
     return order, jnp.sum(waiting, dtype=jnp.int32)
 
 
-def _strategy(given: Batched, handed: Handed | None, options: Options) -> strategy.Strategy:
-    return strategy.choose(given, options, bool(handed) or engine.is_constrained(given.tree[0]))
+def is_second(given: Batched, handed: bool = False) -> bool:
+    return handed or engine.is_constrained(given.tree[0])
 
 
 def _jobs(given: Batched, handed: Handed | None, options: Options) -> queue.Jobs:
     """Those of the first stage or, for what it has handed on, of the second."""
-    chosen, method = _strategy(given, handed, options), options.method
-    second = bool(handed) or engine.is_constrained(given.tree[0])
+    second, method = is_second(given, handed is not None), options.method
+    chosen = strategy.choose(given, options, second)
     if handed is not None:
         rows = _restored(handed.outcomes, _unbegun(given, options))
         given = Batched(
@@ -160,50 +160,53 @@ def _idle(given: Batched, handed: Handed | None, options: Options, rows: int) ->
     return queue.idle(_jobs(given, handed, options), rows)
 
 
-def _for_all(jobs: queue.Jobs, handed: Handed | None) -> queue.Queue:
-    """A queue whose one run is the whole batch."""
-    size = jobs.given.size
-    idle = queue.idle(jobs, size)._replace(first=None, end=count(size))
-    return idle if handed is None else idle._replace(end=handed.count, outcomes=handed.outcomes)
+def _for_all(idle: queue.Queue, handed: Handed | None) -> queue.Queue:
+    """The queue whose one run is the whole batch."""
+    if handed is None:
+        return idle._replace(first=None, end=np.int32(len(idle.outcomes.status)))
+    return idle._replace(first=None, end=handed.count, outcomes=handed.outcomes)
 
 
-@compiling.jit("options")
-def _opened(given: Batched, handed: Handed | None, options: Options) -> queue.Queue:
-    return _for_all(_jobs(given, handed, options), handed)
+def _runs(given: Batched, width: int, work: int, history: int) -> tuple[int, int]:
+    """The least and the most members that a thread takes at a time."""
+    size = given.size
+    if not platform.current().in_turn:
+        return size, size
+    if width:  # rounding may depend on a member's lane, so the runs must not depend on the workers
+        return (min(size, REFILLS * width),) * 2
+    each = 3 * math.prod(given.tree[2].shape[1:]) + 70 * history
+    rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
+    return min(rows, 1 + work // LEAST_WORK), rows
 
 
 def team_for(given: Batched, options: Options, most: int, outcomes: Outcome | None = None) -> Team:
-    """At most so many threads, and one where more would not be safe; or else the accelerator.
+    """One queue; or at most so many threads, and one where more would not be safe.
 
     Given the outcomes of the plain stage, it runs the second on the members that were handed on.
     """
-    (theta, _, starts), suited = given.tree, platform.current()
-    size, program, handed = len(starts), theta[0].output.program, None
-    if outcomes is not None:
-        # A copy, since threads write there.
-        kept = jax.tree.map(np.copy, outcomes) if suited.in_turn else outcomes
-        handed = Handed(kept, *_handed(kept))
-    fixed = jax.device_put((given, handed))  # once, and not for each slice
-    width = _strategy(given, handed, options).width
+    size, program = given.size, given.tree[0][0].output.program
+    width = strategy.choose(given, options, is_second(given, outcomes is not None)).width
     work = progress.first_slice(program, width or 1)
-    if not suited.in_turn:
-        return OnDevice(
-            lambda *rest: _run_slice(*fixed, *rest, options), _opened(*fixed, options), work
-        )
-
-    if width:
-        # Rounding may depend on a member's lane, so the runs must not depend on the workers.
-        shortest = rows = min(size, REFILLS * width)
-    else:
-        each = 3 * math.prod(starts.shape[1:]) + 70 * options.history
-        rows = min(size, LONGEST_RUN, 1 + RUN_ELEMENTS // each)
-        shortest = min(rows, 1 + work // LEAST_WORK)
-    advance, safe, (idle, _) = shareable(
-        _run_slice, program, fixed, lambda: (_idle(*fixed, options, rows), np.int32(1)), options
+    (shortest, rows), handed = _runs(given, width, work, options.history), None
+    if outcomes is not None:
+        handed = Handed(outcomes, *_handed(outcomes))
+    # Once, and not for each slice.
+    fixed = jax.tree.map(
+        lambda a: a if isinstance(a, Array) else jax.device_put(a), (given, handed)
     )
+
+    def example() -> tuple[queue.Queue, np.int32]:
+        idle = _idle(*fixed, options, rows)
+        return _for_all(idle, None) if shortest == size else idle, np.int32(1)
+
+    advance, safe, (idle, _) = shareable(_run_slice, program, fixed, example, options)
+    if shortest == size:
+        return OneQueue(advance, _for_all(idle, fixed[1]), work)
     members = handed and np.asarray(handed.order)[: int(handed.count)]
     if outcomes is None:
         outcomes = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), idle.outcomes)
+    else:  # a copy, since the threads write there
+        outcomes = jax.tree.map(np.array, outcomes)
     return Workers(advance, idle, outcomes, members, shortest, most if safe else 1, work)
 
 
@@ -222,7 +225,7 @@ def side_by_side(given: Batched, options: Options) -> Outcome:
 
     def run(handed: Handed | None) -> Outcome:
         jobs = _jobs(given, handed, options)
-        return queue.run(jobs, _for_all(jobs, handed))[0].outcomes
+        return queue.run(jobs, _for_all(queue.idle(jobs, given.size), handed))[0].outcomes
 
     outcomes = run(None)
     if outcomes.way is not None:

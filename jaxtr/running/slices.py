@@ -35,6 +35,11 @@ def _on_device(limits: Limits, work: int, x64: bool) -> tuple[Limits, Array]:
     return jax.device_put((limits, np.int32(work)))
 
 
+def on_device(limits: Limits, work: int = 0) -> tuple[Limits, Array]:
+    """Each transfer takes as long as a small solve."""
+    return _on_device(limits, work, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
 def _plain_slice(
     theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
 ) -> tuple[Array, Result, Iterate]:
@@ -120,8 +125,7 @@ class Slices:
 
     def __call__(self, iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, bool]:
         """The state that comes back from the last slice is stale, unless the solve is watched."""
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        given = self._theta, *_on_device(self._limits, work, x64)
+        given = self._theta, *on_device(self._limits, int(work))
         if self._plain:
             asked, result, iterate = self._in_plain_stage(given, iterate)
             if asked != SECOND_STAGE:

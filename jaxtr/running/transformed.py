@@ -42,7 +42,7 @@ def _outcome(options: Options, theta: Theta, rest: tuple[Limits, Array]) -> Outc
 
 
 def _outcomes(given: Batched, options: Options, solve: Any) -> Outcome:
-    if strategy.choose(given, options, second=engine.is_constrained(given.tree[0])).width:
+    if strategy.choose(given, options, batch_engine.is_second(given)).width:
         return batch_engine.side_by_side(given, options)
     return given.map(solve)
 

@@ -1,4 +1,4 @@
-"""The host's side of an eager batch: threads that each take a run of members, or one device."""
+"""The host's side of an eager batch: threads that each take a run of members, or one queue."""
 
 import concurrent.futures
 import contextlib
@@ -71,13 +71,15 @@ def in_runs(program: Any, objective: Program, chosen: np.ndarray, static: Any, *
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:size], *parts)
 
 
-def finished(outcomes: Any) -> Any:
-    """How many members have ended."""
-    return ((outcomes.nfev > 0) & (outcomes.status != Status.RUNNING.value)).sum()
+def _finished(nfev: Any, status: Any) -> Any:
+    return ((nfev > 0) & (status != Status.RUNNING.value)).sum()
 
 
-class OnDevice:
-    """One queue for the whole batch. The host reads only whether it is done."""
+_finished_on_device = jax.jit(_finished)
+
+
+class OneQueue:
+    """For the whole batch, which stays on its device. The host reads only whether it is done."""
 
     def __init__(self, advance: Advance, queue: Queue, work: int) -> None:
         self._advance, self._queue, self.first_work = advance, queue, work
@@ -91,7 +93,7 @@ class OnDevice:
 
     @property
     def finished(self) -> int:
-        return int(jax.jit(finished)(self.outcomes))
+        return int(_finished_on_device(self.outcomes.nfev, self.outcomes.status))
 
     @contextlib.contextmanager
     def rounds(self) -> Iterator[Round]:
@@ -129,7 +131,7 @@ class Workers:
 
     @property
     def finished(self) -> int:
-        return int(finished(self.outcomes))
+        return int(_finished(self.outcomes.nfev, self.outcomes.status))
 
     def snapshot(self) -> Any:
         """A copy, since JAX may keep a NumPy buffer that the workers go on writing to."""
@@ -179,4 +181,4 @@ class Workers:
                 self._halted = True
 
 
-Team = Workers | OnDevice
+Team = Workers | OneQueue
