@@ -132,11 +132,9 @@ class _Watch:
 
     def __init__(self, display: Any, callback: Callable[[Result], Any] | None) -> None:
         self._display, self._callback = display, callback
+        self.is_on = display is not None or callback is not None
         self.stopped: Status | None = None
         self.earlier = 0  # members, in the parts before this one
-
-    def refuse_when_traced(self) -> None:
-        host.refuse_when_traced(self._display is not None, self._callback)
 
     def drive(self, team: Team, results: Callable[[Any], Result]) -> None:
         watchers: list[Any] = []
@@ -159,7 +157,7 @@ def _solve_part(
         check_order(part.tree[3], theta.tree[1].layout)
 
     if is_traced((theta, starts, limits)):
-        watch.refuse_when_traced()
+        host.refuse_when_traced(watch.is_on, None)
         with devices.working_on(devices.holding((theta, starts))):
             return transformed.solve_batch(theta, limits, starts, options)
     given = batch_engine.posed(theta, slices.on_device(limits)[0], starts)
@@ -169,10 +167,17 @@ def _solve_part(
         return batch_engine.results_so_far(given, outcomes, reason, options)
 
     with devices.working_on(devices.holding(given)):
-        watch.drive(team := batch_engine.team_for(given, options, most), results)
-        if watch.stopped is None and team.finished < part.size:
-            watch.drive(team := batch_engine.team_for(given, options, most, team.outcomes), results)
-        return results(team.outcomes)
+        if not watch.is_on and (brief := batch_engine.at_once(given, options)):
+            runs, outcomes, is_handed_on = brief
+            if not is_handed_on:
+                return runs
+        else:
+            watch.drive(team := batch_engine.team_for(given, options, most), results)
+            outcomes, is_handed_on = team.outcomes, team.finished < part.size
+        if is_handed_on and watch.stopped is None:
+            watch.drive(team := batch_engine.team_for(given, options, most, outcomes), results)
+            outcomes = team.outcomes
+        return results(outcomes)
 
 
 def solve(

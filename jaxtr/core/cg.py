@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxtr.core import loops
 from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or, length
-from jaxtr.core.lockstep import Lockstep, while_loop
+from jaxtr.core.lockstep import Lockstep, once_in, while_loop
 
 # Why CG stopped.
 RUNNING, SOLVED, TRUNCATED, BOUNDARY, NONCONVEX = range(5)
@@ -117,8 +117,7 @@ def truncated_cg(
     been scaled, give the gradient's `size`: H is divided by it too, and no square can overflow.
     In `lockstep` there may be no preconditioner.
     """
-    # Side by side, XLA would repeat all the steps so far in each kernel.
-    once = (lambda tree: tree) if lockstep is None else loops.once
+    once = functools.partial(once_in, lockstep)
     size, radius, boundary, tolerance, most = once((size, *truncation[:4]))
     truncation = Truncation(radius, boundary, tolerance, most, *truncation[4:])
     scaled = size is None
@@ -134,18 +133,18 @@ def truncated_cg(
         beta = rz / c.rz
         p = once(_axpy(beta, c.p, jax.tree.map(operator.neg, z)))
         pp = c.rr + beta**2 * c.pp if preconditioner is None else dot(p, p)
-        hp = once(product(p))
+        hp = product(p)
         php = once(finite_or(per * _dot(p, hp), 0))
         curvature = divide(php, pp)
         largest_eigenvalue = jnp.maximum(c.largest_eigenvalue, jnp.abs(curvature))
         flat = curvature <= eps_of(php) ** (2 / 3) * largest_eigenvalue
-        alpha = divide(rz, php)
+        alpha, pp = once((divide(rz, php), pp))
         # The recurrence saves a sum, but drifts once rounding has spoilt orthogonality.
         rough = not scaled and preconditioner is None
         sp = beta * (c.sp + c.alpha * c.pp) if rough else _dot(c.s, p)
         ss = c.ss + alpha * (2 * sp + alpha * pp)
         r = once(_axpy(alpha * per, hp, c.r))
-        rr, ss, largest_eigenvalue = once((_dot(r, r), ss, largest_eigenvalue))
+        rr, ss = once((_dot(r, r), ss))
 
         outcome = jnp.where(ss < boundary_squared, count(RUNNING), BOUNDARY)
         outcome = jnp.where(rz > 0, jnp.where(php > 0, outcome, NONCONVEX), TRUNCATED)
@@ -203,7 +202,7 @@ def truncated_cg(
     if lockstep is not None:
         s, p = (jnp.stack(entries).reshape(gradient.shape) for entries in (end.s, end.p))
         end = end._replace(s=s, p=p)
-    return once(_finish(end, size, reach, firmness, truncation))
+    return _finish(end, size, reach, firmness, truncation)
 
 
 def _finish(

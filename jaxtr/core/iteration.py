@@ -17,6 +17,7 @@ from jaxtr.core import (
     curvature_test,
     history,
     line_search,
+    lockstep,
     loops,
     progress,
     radius,
@@ -95,7 +96,9 @@ def move_or_backtrack(task: Task, state: Iterate, here: Evaluation) -> tuple[Ite
 
     # Step 3: accept the trial point, or choose the next one along the step.
     trial = line_search.measure(point, tried, finite, step, search, problem.box is not None)
+    trial = lockstep.once_in(task.lockstep, trial)
     move = line_search.follow(search, trial, rules.accept(limits, state.standpoint, trial))
+    move = lockstep.once_in(task.lockstep, move)
     rho, stepped = move.search.rho, move.moves & search.is_trial
 
     # Step 4: update the radius and the mode.

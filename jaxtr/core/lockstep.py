@@ -36,12 +36,12 @@ class Lockstep:
         """The carry after so many turns. A loop with others inside it takes one."""
         place, carry = len(self._loops), start
         if self._before is not None:
-            carry = once(select(*self._before.loops[place], start))
+            carry = select(*self._before.loops[place], start)
         # After a loop that has not ended, the start of this one means nothing.
         reached = ~self.waiting
         self._loops.append((reached, carry))
         for _ in range(1 if self._before is None else turns):
-            on, after = going(carry), turn(carry)
+            on, after = once(going(carry)), turn(carry)
             inside = self._loops[place + 1 :]
             held = on & self.waiting if inside else False
             self._loops[place + 1 :] = [(resumed & held, own) for resumed, own in inside]
@@ -64,3 +64,8 @@ def while_loop(
     if lockstep is None:
         return jax.lax.while_loop(going, turn, start)
     return lockstep.loop(going, turn, start, turns)
+
+
+def once_in(lockstep: Lockstep | None, tree: T) -> T:
+    """With no loop to end its kernels, XLA would repeat much of a pass in each of them."""
+    return tree if lockstep is None else once(tree)

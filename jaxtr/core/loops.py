@@ -15,6 +15,9 @@ T = TypeVar("T")
 
 
 def _divided_by_one(a: Array) -> Array:
+    if jnp.ndim(a) or jax.dtypes.issubdtype(jax.typeof(a).dtype, jax.dtypes.prng_key):
+        return a
+    a = jnp.asarray(a)
     number = a.astype("int32") if a.dtype == bool else a
     one = lax.optimization_barrier(jnp.ones((), number.dtype))
     return lax.div(number, one).astype(a.dtype)
@@ -23,10 +26,10 @@ def _divided_by_one(a: Array) -> Array:
 def once(tree: T) -> T:
     """The same tree, computed once. XLA would repeat the work in each kernel that reads it."""
     tree = barrier(tree)
-    if jax.__version_info__ >= (0, 11) or not platform.current().barriers:
+    if platform.KEEPS_BARRIERS or not platform.current().barriers:
         return tree
-    # This XLA drops barriers before it forms kernels, but it never repeats a division.
-    return jax.tree.map(lambda a: a if jnp.ndim(a) else _divided_by_one(a), tree)
+    # XLA never repeats a division.
+    return jax.tree.map(_divided_by_one, tree)
 
 
 def decided(*flags: Array) -> list[Array]:

@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import jax
 
+KEEPS_BARRIERS = jax.__version_info__ >= (0, 11)  # before, XLA dropped them as it formed kernels
+
 
 class Platform(NamedTuple):
     # How arithmetic is written.
     written_sums: int  # the most terms that are added one by one, within the kernel that makes them
     barriers: bool  # they keep XLA from repeating work, and fold sums for vector instructions
+    wide_vectors: bool  # a batch asks for all of AVX-512, of which XLA would use half
     packing: bool  # a small solve is made into one kernel
     branches: bool  # one costs so little that it may stand inside each product
     blocks: bool  # a long sum of squares is taken in pieces that stay in cache
@@ -23,6 +26,7 @@ class Platform(NamedTuple):
     in_turn: bool  # one member after another, on threads, unless side by side is known to win
     lockstep_variables: int  # the most, for a pass with no inner loop
     lockstep_work: int  # the most, in one evaluation, for which that pays
+    lockstep_members: int  # the fewest, since it takes longer to compile
     lanes: int  # the most members side by side
     least_narrowed: int  # lanes, for the last members to be given fewer
     lane_elements: int  # the most that their arrays may hold together
@@ -34,15 +38,17 @@ class Platform(NamedTuple):
 CPU = Platform(
     written_sums=4,
     barriers=True,
+    wide_vectors=True,
     packing=True,
     branches=True,
     blocks=True,
     by_rows=True,
     in_turn=True,
-    lockstep_variables=2,
+    lockstep_variables=4 if KEEPS_BARRIERS else 2,
     lockstep_work=100,
-    lanes=512,
-    least_narrowed=512,
+    lockstep_members=2048,
+    lanes=256,
+    least_narrowed=256,
     lane_elements=2**21,
     slice_work=10**7,
     pass_work=10**3,
@@ -50,6 +56,7 @@ CPU = Platform(
 ACCELERATOR = Platform(
     written_sums=16,
     barriers=False,
+    wide_vectors=False,
     packing=False,
     branches=False,
     blocks=False,
@@ -57,6 +64,7 @@ ACCELERATOR = Platform(
     in_turn=False,
     lockstep_variables=12,
     lockstep_work=10**5,
+    lockstep_members=2,
     lanes=2**19,
     least_narrowed=2**14,
     lane_elements=2**30,

@@ -160,23 +160,14 @@ def in_lockstep(
     task: Task, state: Iterate, live: Array, paused: Paused | None
 ) -> tuple[Iterate, Ending, Paused]:
     """The plain stage's, with no inner loop. A member may have to wait at x for its step."""
-    here, lockstep = iteration.evaluate_trial_point(task.problem, state), Lockstep(paused)
-    here = here._replace(point=once(here.point._replace(aux=()))._replace(aux=here.point.aux))
+    task = task._replace(lockstep=(lockstep := Lockstep(paused)))
+    here = iteration.evaluate_trial_point(task.problem, state)
+    here = here._replace(point=once(here.point))
     moved, arrived, diverged = iteration.move_or_backtrack(task, state, here)
     # For one that was waiting this was x again, evaluated for the sake of its model.
     resumed = jnp.asarray(False) if paused is None else paused.waiting
-    moved = select(once(live & ~resumed), moved, state)
-    norm, seen, region, wanted, diverged = once(
-        (
-            moved.gradient_norm,
-            moved.progress,
-            moved.region,
-            live & (arrived | resumed),
-            diverged & live,
-        )
-    )
-    moved = moved._replace(gradient_norm=norm, progress=seen, region=region)
-    task = task._replace(lockstep=lockstep)
+    moved = once(select(once(live & ~resumed), moved, state))
+    wanted, diverged = once((live & (arrived | resumed), live & diverged))
     after, ending = iteration.stop_or_find_step(task, moved, here, wanted, diverged)
     ending = ending._replace(ended=ending.ended & ~lockstep.waiting)
     return select(lockstep.waiting, moved, after), ending, lockstep.paused

@@ -8,12 +8,10 @@ from typing import Any
 
 import jax
 
+from jaxtr.core import platform
 from jaxtr.problem.surroundings import Surroundings
 
 PROGRAMS_KEPT = 64
-EXAMPLE_KEPT = 2**18  # elements
-# For the batches of a CPU. XLA would use half of the width that AVX-512 has.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 _executables: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
@@ -40,25 +38,20 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hash
     return jax.jit(wrapper, static_argnames=static)
 
 
-def ahead_of_time(
-    program: Any, given: tuple[Any, ...], example: Callable[[], Any], static: Any
-) -> tuple[Any, Any]:
-    """The executable of `program(*given, *example(), static)`, for a program from `jit`.
+def ahead_of_time(program: Any, given: tuple[Any, ...], rest: tuple[Any, ...], static: Any) -> Any:
+    """The executable of `program(*given, *rest, static)`, for a batch's program from `jit`.
 
-    The example must follow from the types of `given`, and is returned too. Any thread can call the
-    executable, where the program itself would be traced again under that thread's settings.
+    The types of `rest` must follow from those of `given`. Any thread can call the executable,
+    where the program itself would be traced again under that thread's settings.
     """
     jitted = _jitted(program.__wrapped__, program.static, jax.tree.structure(given[0]))
     leaves, treedef = jax.tree.flatten(given)
     kinds = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
     known, key = _executables.setdefault(jitted, {}), (treedef, kinds, static)
-    compiled, rest = known.get(key, (None, None))
-    if rest is None:
-        rest = example()
-        compiled = compiled or jitted.lower(*given, *rest, static).compile(WIDE_VECTORS)
-        is_small = sum(leaf.size for leaf in jax.tree.leaves(rest)) <= EXAMPLE_KEPT
-        known[key] = compiled, rest if is_small else None
-    return compiled, rest
+    if key not in known:
+        options = {"xla_cpu_prefer_vector_width": 512} if platform.current().wide_vectors else {}
+        known[key] = jitted.lower(*given, *rest, static).compile(options)
+    return known[key]
 
 
 def jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

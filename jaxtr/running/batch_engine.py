@@ -30,7 +30,7 @@ from jaxtr.running.workers import OneQueue, Team, Workers, shareable
 
 LONGEST_RUN, RUN_ELEMENTS = 4096, 2**22  # members, and the numbers that their outcomes may hold
 LEAST_WORK = 50  # evaluations and products that even an easy solve takes
-REFILLS = 8  # of each lane in a run
+REFILLS = 16  # of each lane in a run
 
 
 @compiling.jit()
@@ -194,14 +194,11 @@ def team_for(given: Batched, options: Options, most: int, outcomes: Outcome | No
     fixed = jax.tree.map(
         lambda a: a if isinstance(a, Array) else jax.device_put(a), (given, handed)
     )
-
-    def example() -> tuple[queue.Queue, np.int32]:
-        idle = _idle(*fixed, options, rows)
-        return _for_all(idle, None) if shortest == size else idle, np.int32(1)
-
-    advance, safe, (idle, _) = shareable(_run_slice, program, fixed, example, options)
+    idle = _idle(*fixed, options, rows)
+    idle = _for_all(idle, fixed[1]) if shortest == size else idle
+    advance, safe = shareable(_run_slice, program, fixed, (idle, np.int32(1)), options)
     if shortest == size:
-        return OneQueue(advance, _for_all(idle, fixed[1]), work)
+        return OneQueue(advance, idle, work)
     members = handed and np.asarray(handed.order)[: int(handed.count)]
     if outcomes is None:
         outcomes = jax.tree.map(lambda a: np.zeros((size, *a.shape[1:]), a.dtype), idle.outcomes)
@@ -220,17 +217,38 @@ def results_so_far(given: Batched, stored: Outcome, reason: Array, options: Opti
     return given.vmap(lambda member, outcome: engine.result_for(member[0], outcome), outcomes)
 
 
+def _stage(given: Batched, handed: Handed | None, options: Options) -> Outcome:
+    jobs = _jobs(given, handed, options)
+    return queue.run(jobs, _for_all(queue.idle(jobs, given.size), handed))[0].outcomes
+
+
+def _is_handed_on(outcomes: Outcome) -> Array:
+    return jnp.any(outcomes.status == Status.RUNNING.value)
+
+
+@compiling.jit("options")
+def _first_stage(given: Batched, options: Options) -> tuple[Result, Outcome, Array]:
+    outcomes = _stage(given, None, options)
+    results = results_so_far(given, outcomes, count(Status.RUNNING.value), options)
+    return results, outcomes, _is_handed_on(outcomes)
+
+
+def at_once(given: Batched, options: Options) -> tuple[Result, Outcome, Array] | None:
+    """The first stage in one call, and whether it hands any on; or None unless it is sure to be
+    brief. Passing the lanes in and out, so that it could pause, would add a third to its time."""
+    chosen = strategy.choose(given, options, is_second(given))
+    if not chosen.lockstep or given.size > REFILLS * chosen.width:
+        return None
+    return shareable(_first_stage, given.tree[0][0].output.program, (given,), (), options)[0]()
+
+
 def side_by_side(given: Batched, options: Options) -> Outcome:
     """A queue for each stage, in traced code."""
 
-    def run(handed: Handed | None) -> Outcome:
-        jobs = _jobs(given, handed, options)
-        return queue.run(jobs, _for_all(queue.idle(jobs, given.size), handed))[0].outcomes
+    def second(outcomes: Outcome) -> Outcome:
+        return _stage(given, Handed(outcomes, *_handed(outcomes)), options)
 
-    outcomes = run(None)
+    outcomes = _stage(given, None, options)
     if outcomes.way is not None:
-        waiting = jnp.any(outcomes.status == Status.RUNNING.value)
-        outcomes = lax.cond(
-            waiting, lambda own: run(Handed(own, *_handed(own))), lambda own: own, outcomes
-        )
+        outcomes = lax.cond(_is_handed_on(outcomes), second, lambda own: own, outcomes)
     return _restored(outcomes, _unbegun(given, options))

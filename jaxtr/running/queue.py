@@ -22,7 +22,7 @@ from jaxtr.core.tolerances import UNLIMITED
 from jaxtr.problem.batching import Batched
 from jaxtr.running.strategy import Strategy
 
-REFILL = 4  # once one lane in so many is idle; from 3 to 8 makes under 10% of difference
+REFILL = 6  # once one lane in so many is idle; from 3 to 8 makes under 10% of difference
 
 
 class Queue(NamedTuple):

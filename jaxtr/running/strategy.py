@@ -39,12 +39,14 @@ def _shares_a_large_matrix(objective: Objective, given: Batched) -> bool:
 def _suits_lockstep(theta: Theta, size: int) -> bool:
     """It forms H in every pass, and takes both sides of every branch."""
     suited, (objective, inputs) = platform.current(), theta
-    problem, n = objective.problem(inputs._replace(bounds=None)), inputs.layout.flat.size
+    n, work = inputs.layout.flat.size, objective.output.program.work
+    pays = n <= suited.lockstep_variables and work <= suited.lockstep_work
+    # On a CPU, the passes for each face of a box outweigh the gain.
+    if not pays or size < suited.lockstep_members or (suited.in_turn and inputs.bounds):
+        return False
+    problem = objective.problem(inputs._replace(bounds=None))
     able = problem.allows_matrices and problem.takes_together(n)
-    able &= not curvature.takes_secant_steps(problem, n)
-    if suited.in_turn:
-        able &= inputs.bounds is None and size >= suited.lanes
-    return able and n <= suited.lockstep_variables and problem.work <= suited.lockstep_work
+    return able and not curvature.takes_secant_steps(problem, n)
 
 
 def most_lanes(theta: Theta, history: int = 0) -> int:

@@ -33,27 +33,22 @@ def count_workers(workers: Any) -> int:
 
 
 def shareable(
-    program: Any,
-    objective: Program,
-    given: tuple[Any, ...],
-    example: Callable[[], Any],
-    static: Any,
-) -> tuple[Callable[..., Any], bool, Any]:
-    """`program(*given, *rest, static)` as a function of `rest`; if threads may share it; and the
-    `example` of `rest`."""
+    program: Any, objective: Program, given: tuple[Any, ...], rest: tuple[Any, ...], static: Any
+) -> tuple[Callable[..., Any], bool]:
+    """`program(*given, *rest, static)` as a function of `rest`, and if threads may share it."""
     arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
     # Collectives could deadlock, and a callback need not be safe in threads.
     unsafe = any(len(array.devices()) > 1 for array in arrays) or objective.uses("callback")
     if unsafe or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return lambda *rest: program(*given, *rest, static), False, example()
-    compiled, rest = compiling.ahead_of_time(program, given, example, static)
+        return lambda *rest: program(*given, *rest, static), False
+    compiled = compiling.ahead_of_time(program, given, rest, static)
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def call(*rest: Any) -> Any:
         with jax.enable_x64(wide):
             return compiled(*given, *rest)
 
-    return call, True, rest
+    return call, True
 
 
 def in_runs(program: Any, objective: Program, chosen: np.ndarray, static: Any, *args: Any) -> Any:
@@ -61,7 +56,7 @@ def in_runs(program: Any, objective: Program, chosen: np.ndarray, static: Any, *
     members, rows = np.flatnonzero(chosen), min(len(chosen), 1 + first_slice(objective) // 10)
     size = len(members)
     runs = np.resize(members, size + -size % rows).astype(np.int32).reshape(-1, rows)
-    call, safe, _ = shareable(program, objective, jax.device_put(args), lambda: [runs[0]], static)
+    call, safe = shareable(program, objective, jax.device_put(args), (runs[0],), static)
 
     def fetch(members: np.ndarray) -> Any:
         return jax.device_get(call(members))
