@@ -159,9 +159,7 @@ ENDINGS = {
         output(iterate.Standpoint, "rounding", lambda _, __, *args: tolerances.value_error(*args))
     ],
     "the stop at divergence": [output(iteration, "_diverges", _no)],
-    "the plain certificate's bound on H": [
-        output(regular, "_has_no_flat_direction", lambda *_: True)
-    ],
+    "the plain certificate's bound on H": [output(regular, "_is_conditioned", lambda *_: True)],
     "the step out of a saddle": finding("saddle"),
     "curvature found again": [
         output(

@@ -19,7 +19,7 @@ from jaxtr.core.arrays import count, eps_of
 from jaxtr.core.iterate import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Box
-from jaxtr.problem import compiling, devices
+from jaxtr.problem import compiling, devices, precision
 from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import SumOfSquares
@@ -317,7 +317,7 @@ def trust_region(
         # A remembered trace would keep its minibatch alive.
         inputs = gather(layout, _bind(function, extra), (), bounds)
         theta = stage(x, inputs, options, keep=False)
-        with compiling.full_precision(), devices.working_on(devices.holding((theta, x))):
+        with precision.full(), devices.working_on(devices.holding((theta, x))):
             steps, after = _move(theta, limits, state.iterate, x, options.method)
         return steps, _in_form_of(state, after)
 

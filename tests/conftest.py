@@ -16,11 +16,13 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 else:
     FLAGS += " --xla_backend_optimization_level=1"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share any GPU
 
 import jax
 import numpy as np
 import pytest
 
+from jaxtr.core import platform
 from jaxtr.problem import compiling
 
 jax.config.update("jax_enable_x64", True)
@@ -41,7 +43,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if config.getoption("--as-accelerator"):
-        jax.default_backend = lambda: "gpu"
+        platform.CPU = platform.ACCELERATOR
 
 
 @pytest.fixture
@@ -56,6 +58,12 @@ def dtype(request):
     if request.param is np.float32:
         request.getfixturevalue("float32")
     return request.param
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Its choices, on any device. A module uses this throughout, since programs are cached."""
+    monkeypatch.setattr(platform, "CPU", platform.ACCELERATOR)
 
 
 @pytest.fixture
@@ -80,6 +88,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         # float32 is the harder case, and most other tests run in float64.
         twin = item.get_closest_marker("thorough") and "float64" in item.name.partition("[")[2]
+        if item.get_closest_marker("cpu") and platform.current() is platform.ACCELERATOR:
+            item.add_marker(pytest.mark.skip(reason="It is about the choices for a CPU."))
         if twin or item.name.startswith(EXHAUSTIVE):
             item.add_marker(pytest.mark.exhaustive)
     items.sort(key=_group)

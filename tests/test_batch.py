@@ -24,8 +24,9 @@ def tilted(x):
     return jnp.sum(x**4 - 2 * x**2 + x / 2)
 
 
+@pytest.mark.cpu
 def test_members_end_as_they_would_alone_and_a_failure_spoils_nothing(dtype):
-    starts = np.random.default_rng(0).uniform(-2, 2, (300, 2))  # more than there are lanes
+    starts = np.random.default_rng(0).uniform(-2, 2, (300, 2))
     starts[17, 0] = np.nan
     runs = jax.device_get(jaxtr.minimize_batch(rosenbrock, starts, gtol=1e-3, history=4))
     alone = [jaxtr.minimize(rosenbrock, x0, gtol=1e-3, history=4) for x0 in starts]
@@ -36,6 +37,19 @@ def test_members_end_as_they_would_alone_and_a_failure_spoils_nothing(dtype):
     assert_allclose(runs.history.fun[:, :2], alone.history.fun[:, :2], rtol=1e-3)
     for name in ("status", "nit", "nfev", "nhev"):
         assert np.mean(getattr(runs, name) == getattr(alone, name)) >= tolerance(dtype, 0.8, 1)
+
+
+@pytest.mark.cpu
+@pytest.mark.thorough
+def test_many_cheap_members_go_in_lockstep_on_a_cpu_and_end_as_they_would_in_turn():
+    starts = np.random.default_rng(0).uniform(-2, 2, (3000, 2))
+    solve = jax.vmap(lambda x: jaxtr.minimize(rosenbrock, x, method="steihaug").x)
+    assert "tensor<256x2x2xf64>" in jax.jit(solve).lower(starts).as_text()
+    assert "x2x2xf64>" not in jax.jit(solve).lower(starts[:300]).as_text()
+    many, few = (jaxtr.minimize_batch(rosenbrock, x0, gtol=1e-6) for x0 in (starts, starts[-300:]))
+    assert many.success.all()
+    assert_allclose(many.x[-300:], few.x, atol=1e-9)
+    chex.assert_trees_all_equal((many.nfev[-300:], many.nhev[-300:]), (few.nfev, few.nhev))
 
 
 @pytest.mark.thorough
@@ -75,6 +89,7 @@ def test_a_second_batch_compiles_nothing():
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_working_memory_is_bounded_by_the_lanes():
     def wide(x, t):
         return jnp.sum((x[0] * jnp.exp(-x[1] * t) - t) ** 2)
@@ -115,6 +130,7 @@ def test_best_skips_failures_under_jit():
     assert best(jnp.array([jnp.nan, 9.0, jnp.nan, jnp.nan])).status == Status.UNBOUNDED
 
 
+@pytest.mark.cpu
 def test_results_do_not_depend_on_the_workers_which_are_capped(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     starts, threads = np.random.default_rng(0).uniform(-5, 5, (6000, 2)), []
@@ -135,6 +151,7 @@ def test_results_do_not_depend_on_the_workers_which_are_capped(monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_members_that_share_a_large_matrix_go_side_by_side():
     rng = np.random.default_rng(0)
     matrix, ys = rng.normal(size=(3000, 45)), rng.normal(size=(150, 3000))
@@ -156,6 +173,7 @@ def test_members_that_share_a_large_matrix_go_side_by_side():
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_the_strategy_is_that_of_the_device_that_will_run_the_batch(monkeypatch):
     def fun(x):
         return jnp.sum(jnp.cosh(x * jnp.ones(777)))
@@ -167,7 +185,7 @@ def test_the_strategy_is_that_of_the_device_that_will_run_the_batch(monkeypatch)
         return "tensor<5x777xf64>" in jax.jit(lambda x: solve(x)).lower(starts).as_text()
 
     def spied(jobs, *rest, run=queue.run):
-        widths.append(jobs.width)
+        widths.append(jobs.strategy.width)
         return run(jobs, *rest)
 
     starts, cpu, widths = np.arange(5.0), jax.devices("cpu")[0], []
@@ -182,6 +200,7 @@ def test_the_strategy_is_that_of_the_device_that_will_run_the_batch(monkeypatch)
 
 
 @pytest.mark.thorough
+@pytest.mark.cpu
 def test_under_nested_vmaps_members_take_turns():
     def solve(x0, target):
         return jaxtr.minimize(lambda x: jnp.sum(jnp.cosh(x * jnp.ones(777) - target)), x0).x

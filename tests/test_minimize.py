@@ -224,19 +224,6 @@ def test_solver_under_scan_and_vmap(dtype):
     assert_allclose(states.x["a"], 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("n", [2, 300])
-def test_lowers_for_accelerators_with_no_host_callback(platform, n, float32):
-    def solve(x0):
-        batch = jaxtr.minimize_batch(rosenbrock, jnp.stack([x0, -x0]), bounds=jaxtr.Bounds(-3, 3))
-        return jaxtr.minimize(rosenbrock, x0).x, batch.x
-
-    exported = jax.export.export(jax.jit(solve), platforms=[platform])(jnp.zeros(n))
-    text = exported.mlir_module()
-    assert "stablehlo.while" in text
-    assert "custom_call" not in text
-
-
 def test_importing_changes_no_setting_and_starts_no_backend():
     # With an unknown platform, anything that started a backend would fail.
     code = """

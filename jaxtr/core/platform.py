@@ -14,6 +14,7 @@ KEEPS_BARRIERS = jax.__version_info__ >= (0, 11)  # before, XLA dropped them as 
 
 class Platform(NamedTuple):
     # How arithmetic is written.
+    matmul_eps: float  # of a float32 product at the default precision; zero if that is full
     written_sums: int  # the most terms that are added one by one, within the kernel that makes them
     barriers: bool  # they keep XLA from repeating work, and fold sums for vector instructions
     wide_vectors: bool  # a batch asks for all of AVX-512, of which XLA would use half
@@ -36,6 +37,7 @@ class Platform(NamedTuple):
 
 
 CPU = Platform(
+    matmul_eps=0,
     written_sums=4,
     barriers=True,
     wide_vectors=True,
@@ -54,6 +56,7 @@ CPU = Platform(
     pass_work=10**3,
 )
 ACCELERATOR = Platform(
+    matmul_eps=2**-10,
     written_sums=16,
     barriers=False,
     wide_vectors=False,
@@ -96,5 +99,6 @@ def memory() -> int:
 
 
 def room() -> int:
-    """The elements that members side by side may hold: at most a quarter of memory, in float64."""
-    return min(current().lane_elements, memory() // 32)
+    """The elements that members side by side may hold: an eighth of memory in float64, since the
+    estimates that are set against this can be low by half."""
+    return min(current().lane_elements, memory() // 64)

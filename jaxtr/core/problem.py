@@ -85,6 +85,7 @@ class Problem:
     evaluate: Callable[[Array], Evaluation]
     eps: float  # of the coarsest dtype that the objective works in
     product_error: float  # relative
+    matmul_eps: float = 0  # where the user has chosen matrix products that round their operands
     gauss_newton: bool = False
     costly: bool = False  # a product takes far longer than a pass over x
     local: bool = True  # nothing in the objective rules out a banded Hessian

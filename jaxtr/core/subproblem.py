@@ -92,7 +92,8 @@ def _solve(
             max_steps=jnp.minimum(truncation.max_steps, most),
         )
         return cg.truncated_cg(
-            lambda u: project(model.product(u)),
+            # CG's own directions lie in the face, but in lockstep it forms half of H from others.
+            lambda u: project(model.product(u if lockstep is None else project(u))),
             g,
             rest,
             apply and (lambda r: project(apply(r))),

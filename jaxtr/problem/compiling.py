@@ -1,6 +1,5 @@
 """`jax.jit`, for programs that hold a user's function."""
 
-import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Hashable, MutableMapping
@@ -9,21 +8,12 @@ from typing import Any
 import jax
 
 from jaxtr.core import platform
+from jaxtr.problem import precision
 from jaxtr.problem.surroundings import Surroundings
 
 PROGRAMS_KEPT = 64
 
 _executables: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
-
-
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """For tracing the user's functions, unless the user has chosen a precision.
-
-    By default a GPU keeps ten bits of a float32 matrix product, and a TPU seven, where the
-    certificate counts on all 24.
-    """
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
 
 
 @functools.lru_cache(maxsize=PROGRAMS_KEPT)
@@ -32,7 +22,7 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hash
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
         # A custom derivative rule is run only now.
-        with Surroundings(treedef).unseen_by_jax(), full_precision():
+        with Surroundings(treedef).unseen_by_jax(), precision.full():
             return function(*args)
 
     return jax.jit(wrapper, static_argnames=static)

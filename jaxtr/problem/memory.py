@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, precision
 from jaxtr.problem.surroundings import Surroundings
 from jaxtr.problem.tracing import Traced, trace
 from jaxtr.problem.trees import Split, anonymous, is_traced
@@ -63,7 +63,7 @@ def current(make: Callable[[bool], T], given: Any, purpose: Hashable, keep: bool
     if keep and (entry := memory.recall(key)) is not None:
         return entry
     surroundings = Surroundings(treedef, watch=keep)
-    with surroundings.unseen_by_jax(), compiling.full_precision():
+    with surroundings.unseen_by_jax(), precision.full():
         value = make(eager and surroundings.has_numbers)
     if not eager or is_traced(value):
         return Remembered(value, None)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr.core.arrays import Operator, dot
 from jaxtr.core.preconditioners import band
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
-from jaxtr.problem import derivatives, fallback, saturation
+from jaxtr.problem import derivatives, fallback, precision, saturation
 from jaxtr.problem.blocks import blocks_of
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.constraints import Outline, flat_sides
@@ -204,6 +204,7 @@ class Objective:
             alone,
             eps=max(alone.eps, theirs.eps),
             product_error=max(alone.product_error, theirs.product_error),
+            matmul_eps=max(alone.matmul_eps, theirs.matmul_eps),
             costly=alone.costly or theirs.costly,
             local=alone.local and theirs.local,
             coupled=True,  # one sum over all the variables is enough
@@ -242,6 +243,7 @@ class Objective:
             evaluate=evaluate,
             eps=eps,
             product_error=eps ** (2 / 3 if differenced else 1),
+            matmul_eps=precision.coarsest(program.precisions),
             gauss_newton=self.squares and hessp is None,
             costly=costly,
             local=not (long_sums and heavy),

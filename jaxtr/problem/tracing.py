@@ -50,6 +50,7 @@ class Program:
     longest_sum: int = 0  # in a matrix product
     has_roots: bool = False  # of something that depends on x, and may be zero
     divides: bool = False  # by something that depends on x
+    precisions: frozenset[Any] = frozenset()  # of its float32 matrix products
     can_be_mapped: bool = True  # it has no call out of JAX that lacks a rule for vmap
     function: Callable[..., Any] | None = None  # called in place of the jaxpr, for debugging
     rules: tuple[Any, ...] = ()  # the user's code that JAX runs only when it differentiates
@@ -150,6 +151,12 @@ def _summed(equation: core.JaxprEqn) -> int:
     return math.prod(shape[axis] for axis in summed)
 
 
+def _is_single(equation: core.JaxprEqn) -> bool:
+    """A matrix product or a convolution, of 32-bit numbers."""
+    is_product = equation.primitive.name in ("dot_general", "conv_general_dilated")
+    return is_product and any(a.aval.dtype in ("float32", "complex64") for a in equation.invars)
+
+
 def _work(equation: core.JaxprEqn) -> int:
     # Matrix kernels do about four multiplications in the time of one elementwise operation.
     return _elements(equation) * (1 + _summed(equation) // 4)
@@ -241,6 +248,7 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
         longest_sum=max((_summed(equation) for equation, _ in equations), default=0),
         has_roots=poles[0],
         divides=poles[1],
+        precisions=frozenset(own.params["precision"] for own, _ in equations if _is_single(own)),
         can_be_mapped=all(own.params.get("vmap_method", True) for own, _ in equations),
         function=arrays_of if direct and not is_traced(captured) else None,
         rules=tuple(own.params["bwd"] for own, _ in equations if "bwd" in own.params),

@@ -22,7 +22,7 @@ from jaxtr.core.constraints.lagrangian import penalty
 from jaxtr.core.problem import Point
 from jaxtr.core.status import is_minimum
 from jaxtr.core.tolerances import FEW
-from jaxtr.problem import compiling
+from jaxtr.problem import precision
 from jaxtr.problem.parameters import is_inexact
 from jaxtr.results.result import Outcome
 from jaxtr.running.sensitivity import Sensitivity, Tangents, Theta, zero_tangent
@@ -40,7 +40,7 @@ def differentiable(
         varied = [t if t is not None and is_inexact(t) and t.size else None for t in varied]
         change = jax.tree.map(zero_tangent, outcome)
         if any(t is not None for t in varied):
-            with compiling.full_precision():
+            with precision.full():
                 change = dataclasses.replace(change, point=rule(primals[0], varied, outcome))
         return outcome, change
 

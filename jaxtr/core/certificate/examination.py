@@ -23,6 +23,7 @@ from jaxtr.core.tolerances import (
     STEADY,
     flat,
     gradient_error,
+    least_curvature,
     least_decrease,
     value_error,
     working,
@@ -248,13 +249,17 @@ def examine(task: Task, state: Iterate, test: CurvatureTest) -> Examination:
     hidden |= level.sloped | (level.curved & blurred) | _is_drowned(task, state, seen)
 
     negative = (level.descent.curvature < 0) & (task.rules.probe_steps > 0)
+    imprecise = jnp.where(shape.definite, ~shape.precise & ~shape.immaterial, hidden)
+    if problem.matmul_eps:
+        holds = shape.definite & (seen.softest >= least_curvature(problem.matmul_eps))
+        regular, imprecise = regular & holds, imprecise | ~holds
     findings = Findings(
         out_of_products=~level.solved & (level.products >= budget),
         regular=regular,
         tail=some(plateau),
         valley=valley & ~shape.definite & (level.curved | ~test.ran),
         unconfirmed=~level.solved | (step.outcome == cg.TRUNCATED) & ~shape.stationary,
-        imprecise=jnp.where(shape.definite, ~shape.precise & ~shape.immaterial, hidden),
+        imprecise=imprecise,
         noisy=~shape.stationary & ~negative & (cache.significance < CLEAR**2),
         descends=~shape.stationary | negative,
         stationary=shape.stationary & ~negative,

@@ -11,7 +11,7 @@ from jaxtr.core.arrays import divide, every, largest, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Iterate
 from jaxtr.core.problem import Problem
-from jaxtr.core.tolerances import flat, value_error, working
+from jaxtr.core.tolerances import flat, least_curvature, value_error, working
 
 
 def in_model(test: CurvatureTest, s: Array) -> Array:
@@ -25,19 +25,20 @@ def _inverse_norm(state: Iterate, test: CurvatureTest) -> Array:
     return jnp.maximum(test.length * state.point.x.size**0.5 / b, test.inverse_norm)
 
 
-def _has_no_flat_direction(eps: float, state: Iterate, test: CurvatureTest) -> Array:
-    """The margin is for the estimate of H's condition, which may be low."""
+def _is_conditioned(least: float, state: Iterate, test: CurvatureTest) -> Array:
+    """No curvature is below this share of the largest. The margin is for a low estimate."""
     condition = _inverse_norm(state, test) * jnp.maximum(
         test.largest_eigenvalue, state.progress.largest_eigenvalue
     )
-    return condition <= 1 / flat(eps) / 2
+    return condition <= 1 / least / 2
 
 
 def is_regular(problem: Problem, state: Iterate, test: CurvatureTest, size: Array) -> Array:
     """`size` is the length of x, in the model's variables."""
     (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
     eps, inverse_norm = working(problem.eps), _inverse_norm(state, test)
-    definite = test.ran & (test.outcome == cg.SOLVED) & _has_no_flat_direction(eps, state, test)
+    least = max(flat(eps), least_curvature(problem.matmul_eps))
+    definite = test.ran & (test.outcome == cg.SOLVED) & _is_conditioned(least, state, test)
 
     # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
     # stands in, against which the same rounding passes the tests below.
@@ -85,4 +86,4 @@ def may_be_on_a_plateau(eps: float, state: Iterate, test: CurvatureTest, gtol: A
     CUTEst's RAT43LS would otherwise end at 120 times its least f.
     """
     met = test.ran & (state.gradient_norm <= gtol) & (state.nit > 0)
-    return met & ((test.outcome == cg.NONCONVEX) | ~_has_no_flat_direction(eps, state, test))
+    return met & ((test.outcome == cg.NONCONVEX) | ~_is_conditioned(flat(eps), state, test))
