@@ -137,16 +137,20 @@ class _Watch:
         self.earlier = 0  # members, in the parts before this one
 
     def drive(self, team: Team, results: Callable[[Any], Result]) -> None:
-        watchers: list[Any] = []
-        if (display := self._display) is not None:
-            watchers.append(lambda _: host.show_count(display, self.earlier + team.finished))
-        if (callback := self._callback) is not None:
-            watchers.append(lambda _: host.asks_to_stop(callback, results(team.snapshot())))
+        def look(_: None) -> bool:
+            if self._display is not None:
+                host.show_count(self._display, self.earlier + team.finished)
+            if self._callback is not None and host.asks_to_stop(
+                self._callback, results(team.snapshot())
+            ):
+                self.stopped = Status.STOPPED  # this team may be done, but there are others
+            return self.stopped is not None
+
         if self.stopped is None:
+            work, watchers = (FIRST_WATCHED, [look]) if self.is_on else (team.first_work, [])
             rounds: Any = team.rounds()
-            work = FIRST_WATCHED if watchers else team.first_work
             with rounds as run:
-                self.stopped = host.drive(run, None, work, watchers)[2]
+                self.stopped = host.drive(run, None, work, watchers)[2] or self.stopped
 
 
 def _solve_part(

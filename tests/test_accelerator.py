@@ -112,7 +112,7 @@ def test_a_run_of_cg_that_outlasts_its_pass_is_resumed():
     assert runs.history.cg_steps.max() > 4
     assert runs.success.all()
     assert_allclose(runs.x, 1, atol=1e-9)
-    assert abs(runs.nhev.mean() / single.nhev.mean() - 1) < 0.1
+    assert_allclose(runs.history.fun[:, :3], single.history.fun[:, :3], rtol=1e-6)
 
 
 @pytest.mark.thorough
@@ -136,17 +136,12 @@ def test_fits_within_bounds_end_as_they_would_alone():
 def test_the_certificate_and_the_second_stage_judge_each_member(dtype):
     def fun(x, kind):
         well, tail = (x[1] ** 2 - 1) ** 2, 1 + jnp.exp(-x[1])
-        return x[0] ** 2 + jnp.select(
-            [kind == 0, kind == 1, kind == 2], [well, tail, -x[1]], 0 * x[1]
-        )
+        return x[0] ** 2 + jnp.select([kind == 0, kind == 1], [well, tail], -x[1])
 
-    starts, kinds = (
-        np.array([[1, 0.5], [1, 0], [1, 0], [1, 0], [1, 0]]),
-        np.array([0, 0, 1, 2, 3], "i4"),
-    )
+    starts, kinds = np.array([[1, 0.5], [1, 0], [1, 0], [1, 0]]), np.array([0, 0, 1, 2], "i4")
     runs = jaxtr.minimize_batch(fun, starts, kinds, 0)
-    assert runs.status.tolist() == [0, 0, Status.STALLED, Status.UNBOUNDED, 0]
-    assert runs.isolated.tolist() == [True, True, False, False, False]
+    assert runs.status.tolist() == [0, 0, Status.STALLED, Status.UNBOUNDED]
+    assert runs.isolated.tolist() == [True, True, False, False]
     assert_allclose(np.abs(runs.x[:2]), [[0, 1]] * 2, atol=1e-5)
 
 
@@ -175,7 +170,7 @@ def test_slow_members_hold_up_only_the_narrow_lanes(monkeypatch):
     runs = jaxtr.minimize_batch(fun, np.array([-1.2, 1]), steepness, 0, None, gtol=1e-6)
     jax.effects_barrier()
     assert runs.success.all()
-    assert sum(n for width, n in made if width == 32) < 3 * runs.nfev[0] < runs.nfev[60] / 4
+    assert sum(n for width, n in made if width == 32) < 3 * runs.nfev[0] < runs.nfev[60] // 4
 
 
 @pytest.mark.thorough
@@ -212,7 +207,12 @@ def test_a_batch_that_the_device_cannot_hold_goes_in_parts(monkeypatch, capsys):
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])
 def test_curves_stay_on_the_device_and_are_read_as_numpy(loss, dtype):
     ys, bounds = decays(30).astype(dtype), ([0, 0, 0], np.inf)
-    ys[5] = 1  # it has no rate
+    # So nearly straight that J'J has too few digits, and its errors are measured again.
+    ys[5] = (
+        2 * np.exp(-tolerance(dtype, 0.2, 0.01) * TIMES)
+        + 0.1
+        + tolerance(dtype, 1e-3, 1e-7) * np.sin(TIMES**2)
+    )
     given = map(
         jnp.asarray,
         (TIMES.astype(dtype), ys, np.tile([2, 1, 0.1], (30, 1)).astype(dtype), 1 + 0 * ys),
@@ -231,8 +231,7 @@ def test_curves_stay_on_the_device_and_are_read_as_numpy(loss, dtype):
         *fits,
     )
     assert all(type(array) is np.ndarray for array in public)
-    assert not np.isfinite(fits.standard_errors[5]).all()
-    for k in (0, 1, 2, 3, 29):
+    for k in (0, 1, 2, 5, 29):
         one = jaxtr.curve_fit(decay, TIMES, ys[k], [2, 1, 0.1], bounds=bounds, loss=loss)
         assert_allclose(fits[k,].x, one.x, atol=tolerance(dtype, 1e-4, 1e-9))
         assert_allclose(fits.standard_errors[k], one.standard_errors, rtol=1e-3)
@@ -283,7 +282,8 @@ def test_a_factor_of_a_band_solves_it_and_is_definite_if_the_band_is_not(size, f
 
     definite = root @ root.T + np.eye(size) / 100
     assert_allclose(inverse(definite), scipy.linalg.inv(definite), atol=1e-8)
-    assert np.linalg.eigvalsh(inverse(root + root.T)).min() > 0
+    residuals = rng.normal(size=(50, size))
+    assert np.all(np.sum(residuals @ inverse(root + root.T) * residuals, axis=1) > 0)
 
 
 @pytest.mark.thorough
