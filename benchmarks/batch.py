@@ -4,6 +4,7 @@ It uses the cores that the process may: run it under `taskset -c 0` for one.
 """
 
 import functools
+import os
 import resource
 
 import jax
@@ -50,11 +51,12 @@ def stragglers(size: int = 4096) -> Case:
     return Case(fun, valley(2, size).x0, (steepness,))
 
 
+SLOW = "a few slow members"
 WORKLOADS = {
     "Rosenbrock, n = 2": functools.partial(valley, 2),
     "Rosenbrock, n = 10": functools.partial(valley, 10),
     "curve fits": curve_fits,
-    "a few slow members": stragglers,
+    SLOW: stragglers,
 }
 
 
@@ -81,7 +83,7 @@ SINGLE = {
     "Optimistix LM": _levenberg_marquardt,
 }
 FORMS = {"vmap": 0, "lax.map": None, "batches of 8": 8, "batches of 128": 128}
-# Under vmap the members of `minimize` take turns, so batches of them are no other form.
+# Under vmap `minimize` orders its members itself, so batches of them are no other form.
 OURS = ["minimize_batch", "minimize, vmap", "minimize, lax.map"]
 PEERS = [f"{solver}, {form}" for solver in list(SINGLE)[1:] for form in FORMS]
 
@@ -163,10 +165,15 @@ def scaling() -> None:
 def main() -> None:
     parser = harness.parser(__doc__, [*OURS, *PEERS, "bare derivatives"])
     parser.add_argument("--float32", action="store_true", help="solve to 1e-3")
+    parser.add_argument("--wide", action="store_true", help="give all the widest vectors")
     parser.add_argument("--scaling", action="store_true", help="vary the workers and the members")
     options = parser.parse_args()
     if options.scaling:
         return scaling()
+    if options.wide:  # as `minimize_batch` asks for itself
+        os.environ["XLA_FLAGS"] = (
+            os.environ.get("XLA_FLAGS", "") + " --xla_cpu_prefer_vector_width=512"
+        )
     harness.configure(options.float32)
     gtol = 1e-3 if options.float32 else GTOL
 
@@ -179,6 +186,7 @@ def main() -> None:
         return attempts(build(solver, case, gtol), case, gtol)
 
     suite = f"batch-float{32 if options.float32 else 64}-{count_workers(None)}-cores"
+    suite += "-wide" * options.wide
     results = harness.run(suite, options, WORKLOADS, measure)
     names = list(next(iter(results.values())))
     times = {
@@ -188,8 +196,10 @@ def main() -> None:
     table = [[solver, *(t if t < np.inf else "–" for t in row)] for solver, row in times.items()]
     if "minimize_batch" in times and (peers := [times[s] for s in PEERS if s in times]):
         leads = (np.min(peers, axis=0) / times["minimize_batch"]).tolist()
-        mean = harness.geometric_mean(lead for lead in leads if lead < np.inf)
-        table.append([f"speed over the fastest peer (mean {mean:.2g})", *leads])
+        # The stragglers are the first workload again.
+        counted = (lead for name, lead in zip(names, leads, strict=True) if name != SLOW)
+        mean = harness.geometric_mean(lead for lead in counted if lead < np.inf)
+        table.append([f"speed over the fastest peer (mean {mean:.3g}, less the last)", *leads])
     harness.table(["milliseconds", *names], table)
 
 

@@ -57,8 +57,8 @@ def minimize_batch(
     """Solve from many starts, for many data sets, or both.
 
     Each member ends as it would under `minimize`, up to rounding, with its own status and counts.
-    Outside `jit` it uses all the cores of a CPU, and its working memory does not grow with the
-    batch. It can be jitted and differentiated. Keywords not listed here are those of `minimize`.
+    Outside `jit` it uses all the cores of a CPU. Its working memory does not grow with the batch.
+    It can be jitted and differentiated. Keywords not listed here are those of `minimize`.
 
     Args:
         fun: `(x, *args) -> scalar`, for one member.
@@ -140,17 +140,16 @@ class _Watch:
         def look(_: None) -> bool:
             if self._display is not None:
                 host.show_count(self._display, self.earlier + team.finished)
-            if self._callback is not None and host.asks_to_stop(
-                self._callback, results(team.snapshot())
-            ):
+            callback = self._callback
+            if callback is not None and host.asks_to_stop(callback, results(team.snapshot())):
                 self.stopped = Status.STOPPED  # this team may be done, but there are others
             return self.stopped is not None
 
         if self.stopped is None:
-            work, watchers = (FIRST_WATCHED, [look]) if self.is_on else (team.first_work, [])
+            work = FIRST_WATCHED if self.is_on else team.first_work
             rounds: Any = team.rounds()
             with rounds as run:
-                self.stopped = host.drive(run, None, work, watchers)[2] or self.stopped
+                self.stopped = host.drive(run, None, work, [look] * self.is_on)[2] or self.stopped
 
 
 def _solve_part(

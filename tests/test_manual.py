@@ -48,6 +48,7 @@ EXPECTED = {
     "error_bars": r"top = 2[01]\d.*singular",
     "lennard_jones": r"1000 CONVERGED.*lowest is -44\.32680",
     "ode_fit": r"Converged.*x: \[1\.0\d+ +0\.5\d+ +0\.[34]\d+ +0\.[78]",
+    "on_a_gpu": r"(CONVERGED, (8[6-9]|9\d)\.\d% right.*){3}",
     "optimal_control": r"(CONVERGED[^\n]*gain \[[-. \d]+\].*){3}INFEASIBLE",
     "paths": r"steihaug: \d+ iterations",
     "pinn": r"sum_of_squares: loss \S+, largest error \S+e-0[4-9]",

@@ -154,7 +154,8 @@ def _summed(equation: core.JaxprEqn) -> int:
 def _is_single(equation: core.JaxprEqn) -> bool:
     """A matrix product or a convolution, of 32-bit numbers."""
     is_product = equation.primitive.name in ("dot_general", "conv_general_dilated")
-    return is_product and any(a.aval.dtype in ("float32", "complex64") for a in equation.invars)
+    operands: Any = equation.invars
+    return is_product and any(a.aval.dtype in ("float32", "complex64") for a in operands)
 
 
 def _work(equation: core.JaxprEqn) -> int:
@@ -225,7 +226,8 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
     except TRACING_ERRORS as error:
         if direct is not None:
             shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays_of(*examples)]
-            return Traced((), Program(None, (), skeletons[0], tuple(shapes), function=arrays_of))
+            run = Program(None, (), skeletons[0], tuple(shapes), function=arrays_of)
+            return Traced((), dataclasses.replace(run, can_be_mapped=False))
         error.add_note(
             "jaxtr traces your function with JAX, where x and the floats and arrays in `args` have "
             "no value yet. Use `jax.numpy` in place of NumPy or `math`, and `jnp.where` or "

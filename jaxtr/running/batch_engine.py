@@ -233,7 +233,7 @@ def _first_stage(given: Batched, options: Options) -> tuple[Result, Outcome, Arr
     return results, outcomes, _is_handed_on(outcomes)
 
 
-def at_once(given: Batched, options: Options) -> tuple[Result, Outcome, Array] | None:
+def at_once(given: Batched, options: Options) -> tuple[Result, Outcome, Any] | None:
     """The first stage in one call, and whether it hands any on; or None unless it is sure to be
     brief. Passing the lanes in and out, so that it could pause, would add a third to its time."""
     chosen = strategy.choose(given, options, is_second(given))

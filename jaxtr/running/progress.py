@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -54,7 +54,7 @@ def drive(
     run: Callable[[Carry, np.int32], tuple[Carry, Any, Any]],
     carry: Carry,
     work: int | None,
-    watchers: list[Callable[[Carry], bool | None]],
+    watchers: Sequence[Callable[[Carry], bool | None]],
 ) -> tuple[Carry, Any, Status | None]:
     """Call `run(carry, work) -> (carry, output, done)` until it is done or is stopped.
 
