@@ -71,7 +71,7 @@ ACCELERATOR = Platform(
     lanes=2**19,
     least_narrowed=2**14,
     lane_elements=2**30,
-    slice_work=10**11,
+    slice_work=10**10,
     pass_work=10**8,
 )
 
