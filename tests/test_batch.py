@@ -44,7 +44,7 @@ def test_members_end_as_they_would_alone_and_a_failure_spoils_nothing(dtype):
 def test_many_cheap_members_go_in_lockstep_on_a_cpu_and_end_as_they_would_in_turn():
     starts = np.random.default_rng(0).uniform(-2, 2, (3000, 2))
     solve = jax.vmap(lambda x: jaxtr.minimize(rosenbrock, x, method="steihaug").x)
-    assert "tensor<256x2x2xf64>" in jax.jit(solve).lower(starts).as_text()
+    assert "tensor<384x2x2xf64>" in jax.jit(solve).lower(starts).as_text()
     assert "x2x2xf64>" not in jax.jit(solve).lower(starts[:300]).as_text()
     many, few = (jaxtr.minimize_batch(rosenbrock, x0, gtol=1e-6) for x0 in (starts, starts[-300:]))
     assert many.success.all()

@@ -30,7 +30,7 @@ from jaxtr.running.workers import OneQueue, Team, Workers, shareable
 
 LONGEST_RUN, RUN_ELEMENTS = 4096, 2**22  # members, and the numbers that their outcomes may hold
 LEAST_WORK = 50  # evaluations and products that even an easy solve takes
-REFILLS = 16  # of each lane in a run
+REFILLS = 12  # of each lane in a run
 
 
 @compiling.jit()

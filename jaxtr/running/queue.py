@@ -22,7 +22,7 @@ from jaxtr.core.tolerances import UNLIMITED
 from jaxtr.problem.batching import Batched
 from jaxtr.running.strategy import Strategy
 
-REFILL = 6  # once one lane in so many is idle; from 3 to 8 makes under 10% of difference
+REFILL = 8  # once one lane in so many is idle; on a CPU, 3 to 10 differ by under a tenth
 
 
 class Queue(NamedTuple):
