@@ -75,7 +75,8 @@ def test_ctrl_c_ends_a_solve_that_would_take_many_minutes(progress):
 def test_a_batch_shows_members_finished_and_can_be_stopped(capsys):
     assert jaxtr.minimize_batch(rosenbrock, STARTS, progress=True).success.all()
     assert "5000/5000" in capsys.readouterr().err
-    stopped = jaxtr.minimize_batch(rosenbrock, STARTS, callback=lambda runs: True)
+    # One worker, so that the last member has not begun however many cores there are.
+    stopped = jaxtr.minimize_batch(rosenbrock, STARTS, callback=lambda runs: True, workers=1)
     assert stopped.status[-1] == Status.STOPPED
     assert stopped.fun[0] < rosenbrock(STARTS[0])
     assert_allclose(stopped.x[-1], STARTS[-1])
