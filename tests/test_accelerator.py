@@ -86,6 +86,7 @@ def test_loops_in_lockstep_take_the_turns_that_they_would_have():
 
 
 @pytest.mark.usefixtures("few_lanes")
+@pytest.mark.thorough
 def test_members_end_as_they_would_alone_through_refills_and_narrowing(dtype):
     starts = np.random.default_rng(0).uniform(-2, 2, (150, 2))
     starts[17, 0] = np.nan

@@ -131,6 +131,7 @@ def test_best_skips_failures_under_jit():
 
 
 @pytest.mark.cpu
+@pytest.mark.thorough
 def test_results_do_not_depend_on_the_workers_which_are_capped(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     starts, threads = np.random.default_rng(0).uniform(-5, 5, (6000, 2)), []

@@ -30,6 +30,7 @@ def by_scipy(**keywords):
     )
 
 
+@pytest.mark.thorough
 def test_a_fit_and_its_errors_match_scipy(dtype):
     fit = jaxtr.minimize(decay, START, Y)
     errors = jaxtr.covariance(decay, fit, Y)

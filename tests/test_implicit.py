@@ -114,6 +114,7 @@ def test_at_a_singular_hessian_only_the_value_has_a_derivative():
     assert_allclose(of_value, 2 * THETA)
 
 
+@pytest.mark.thorough
 def test_memory_does_not_grow_with_the_iterations_and_is_free_when_unused():
     def solution(theta, maxiter):
         return jaxtr.minimize(

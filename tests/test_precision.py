@@ -149,6 +149,7 @@ def run(optimizer, fun, x, batches):
 
 
 @pytest.mark.parametrize("fun", SUMS)
+@pytest.mark.thorough
 def test_an_optax_run_settles_though_its_sums_come_in_any_order(fun):
     orders = np.random.default_rng(1).permuted(np.tile(np.arange(40000), (45, 1)), axis=1)
     x, statuses, sizes = run(jaxtr.trust_region(), fun, jnp.ones(20), orders)
