@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.optimize
 
@@ -55,6 +56,18 @@ def growth(xp, p, t):
 
 def arrhenius(xp, p, t):
     return p[0] * xp.exp(-p[1] / t)
+
+
+def half_life(xp, p, t):
+    return p[0] * 0.5 ** (p[1] * t) + p[2]
+
+
+def decay_in_a_loop(xp, p, t):
+    return decay(np, p, t) if xp is np else jax.lax.map(lambda time: decay(xp, p, time), t)
+
+
+def step(xp, p, t):
+    return xp.where(t > p[2].real, p[1], p[0])
 
 
 def _noisy(rng, name, model, t, truth, start) -> Fit:
@@ -114,11 +127,24 @@ def _curves(rng) -> Iterator[Fit]:
         yield _noisy(rng, "Arrhenius", arrhenius, 290 + 60 * grid, truth, start)
 
 
+def _plateaus(rng) -> Iterator[Fit]:
+    """Each starts where one parameter has little or no effect."""
+    width, height = 10 ** rng.uniform(-2, 3, 2)
+    t = width * np.linspace(0.1, 1, POINTS)
+    for model, sign in ((half_life, 1), (decay_in_a_loop, -1)):
+        for error in (10 ** rng.uniform(1, 2), 10 ** rng.uniform(2, 3.5)):
+            truth = np.array([height, sign * rng.uniform(2, 6) / width, height * rng.uniform()])
+            yield _noisy(rng, model.__name__, model, t, truth, truth * [1, error, 0])
+    truth = height, 3 * height, width * rng.uniform(0.3, 0.8)
+    yield _noisy(rng, "step", step, t, truth, [height, 2 * height, width * rng.uniform(0.2, 0.9)])
+
+
 def generate(rounds: int, seed: int = 0) -> list[Fit]:
-    """45 fits for each round."""
+    """50 fits for each round."""
     rng = np.random.default_rng(seed)
     kinds = _polynomials, _regressions, _curves
-    return [fit for _ in range(rounds) for kind in kinds for fit in kind(rng)]
+    fits = [fit for _ in range(rounds) for kind in kinds for fit in kind(rng)]
+    return fits + [fit for _ in range(rounds) for fit in _plateaus(rng)]
 
 
 def _residuals(fit: Fit, x) -> np.ndarray:
@@ -133,10 +159,15 @@ def jacobian(fit: Fit, x) -> np.ndarray:
     return np.column_stack(columns) / steps
 
 
+def _inverse(triangle: np.ndarray) -> np.ndarray:
+    """The place of a step has a column of zeros."""
+    return np.linalg.inv(triangle + np.diag(np.diag(triangle) == 0))
+
+
 def _polished(fit: Fit, x: np.ndarray) -> np.ndarray:
     """The minimiser near x, by Levenberg and Marquardt's method in variables with orthonormal J."""
     for _ in range(2):
-        basis = np.linalg.inv(np.linalg.qr(jacobian(fit, x), mode="r"))
+        basis = _inverse(np.linalg.qr(jacobian(fit, x), mode="r"))
         x = (
             x
             + basis

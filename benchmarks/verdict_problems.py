@@ -6,6 +6,7 @@ Each function takes NumPy or `jax.numpy` first, so that NumPy can judge an answe
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.optimize
 
@@ -151,6 +152,70 @@ def _clusters(rng, n: int, _) -> Iterator[Problem]:
         yield Problem("Lennard-Jones cluster", cluster, start.ravel(), (), least, SHARE * atoms)
 
 
+def network(xp, x, a, y):
+    first, bias, last = xp.split(x[1:].reshape(6, -1), [4, 5])
+    errors = xp.tanh(a @ first + bias) @ last[0] + x[0] - y
+    return xp.mean(errors**2) + 0.01 * (xp.sum(first**2) + xp.sum(last**2))
+
+
+def _networks(rng, n: int, _) -> Iterator[Problem]:
+    """Weight decay switches most units off, and their biases then do not matter."""
+    a = rng.normal(size=(200, 4))
+    y = np.sin(a[:, 0]) + a[:, 1] * a[:, 2] / 2 + 0.1 * rng.normal(size=200)
+
+    def gradient(x):
+        with jax.enable_x64(True):
+            return np.asarray(_network_gradient(x, a, y))
+
+    def least(x):
+        return _searched(lambda x: network(np, x, a, y), gradient, x)
+
+    for _ in range(3 if n <= 200 else 0):
+        start = 0.4 * rng.normal(size=1 + 6 * max(n // 6, 3))
+        yield Problem("network with weight decay", network, start, (a, y), least, SHARE)
+
+
+_network_gradient = jax.jit(jax.grad(lambda *values: network(jax.numpy, *values)))
+
+
+def _misfits(xp, x, y, model):
+    """Half of the variables are levels, and each of the others shapes one curve."""
+    levels, shapes = x.reshape(2, -1, 1)
+    return xp.sum((model(levels, shapes, xp.linspace(1, 5, y.shape[1])[None]) - y) ** 2)
+
+
+def powers(xp, x, y):
+    return _misfits(xp, x, y, lambda level, rate, t: level + 3 * 10.0 ** (-rate * t))
+
+
+def steps(xp, x, y):
+    return _misfits(xp, x, y, lambda level, edge, t: xp.where(t > edge, level + 2, level))
+
+
+def loops(xp, x, y):
+    def model(level, rate, t):
+        if xp is np:
+            return level + 3 * np.exp(-rate * t)
+        return level + 3 * jax.lax.map(lambda time: xp.exp(-rate[:, 0] * time), t[0]).T
+
+    return _misfits(xp, x, y, model)
+
+
+def _plateaus(rng, n: int, _) -> Iterator[Problem]:
+    """Exact curves. One rate starts where its curve has died, and no edge has a slope."""
+    t, levels = np.linspace(1, 5, 30), rng.uniform(1, 2, (n // 2, 1))
+    rates, edges = rng.uniform(0.2, 0.4, levels.shape), rng.uniform(2, 4, levels.shape)
+    for fun, base in ((powers, 10), (loops, np.e)):
+        for far in (15, 60, 2000):
+            start = np.r_[levels, rates].ravel() * rng.uniform(0.9, 1.1, n)
+            start[rng.integers(n // 2, n)] = far
+            y = levels + 3 * base ** (-rates * t)
+            yield Problem(f"{fun.__name__}, from a rate of {far}", fun, start, (y,), 0, SHARE)
+    start = np.r_[levels, edges + rng.uniform(-0.8, 0.8, edges.shape)].ravel()
+    if n <= 200:
+        yield Problem("steps", steps, start, (levels + 2 * (t > edges),), 0, SHARE)
+
+
 def wells(xp, x, curvatures, normal):
     z = x - 2 * normal * (normal @ x)  # a reflection, which mixes the variables
     return xp.sum(curvatures * z**2 / 2 + z**4 / 4)
@@ -260,6 +325,8 @@ def _circles(rng, n: int, dtype) -> Iterator[Problem]:
 FAMILIES = {
     "likelihoods": (_regressions, _classifiers),
     "symmetries": (_factorisations, _clusters),
+    "networks": (_networks,),
+    "powers, steps and loops": (_plateaus,),
     "saddles and valleys": (_saddles, _valleys),
     "constraints": (_programs, _eigenvalues, _circles),
 }
