@@ -53,7 +53,7 @@ def repeat(
     going: Callable[[Iterate, T], Array],
     conclude: Callable[[Task, Iterate, Ending], Iterate],
     carry: tuple[Iterate, T],
-) -> Iterate:
+) -> tuple[Iterate, T]:
     """Passes while `going`, and the conclusion. That may bring another turn, as from a saddle."""
 
     def turn(carry: tuple[Iterate, T]) -> tuple[Iterate, T]:
@@ -65,8 +65,8 @@ def repeat(
         return conclude(task, state, ending), extra
 
     if not task.rules.escapes and carry[0].attempt is None and carry[0].lagrangian is None:
-        return turn(carry)[0]
-    return lax.while_loop(lambda carry: going(*carry), turn, carry)[0]
+        return turn(carry)
+    return lax.while_loop(lambda carry: going(*carry), turn, carry)
 
 
 def plain(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
@@ -77,7 +77,7 @@ def plain(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
         lambda now, _: is_plain(now) & has_time(state, now, work),
         certificate.judge,
         (state, None),
-    )
+    )[0]
 
 
 def _advance(task: Task, state: Iterate, live: Array | bool = True) -> tuple[Iterate, Ending]:
@@ -103,7 +103,7 @@ def preconditioned(task: Task, state: Iterate, work: Array | None = None) -> Ite
         lambda now, _: is_waiting(now) & has_time(state, now, work),
         _conclude,
         (handover.take_over(task, state), None),
-    )
+    )[0]
 
 
 def _inner(task: Task, state: Iterate) -> Task:
