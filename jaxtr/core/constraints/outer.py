@@ -90,6 +90,10 @@ def _review(task: Task, state: Iterate, found: Units) -> Review:
     falling = opening | ~(now > ENOUGH * then)  # also if there is nothing to compare with
     rounded = every(jnp.abs(r) <= problem.eps**0.75 * found.terms)
     exact = every(jnp.abs(r) <= 4 * problem.eps * found.terms)
+    # Between nearly parallel rows a real residual falls slowly too, until the penalty rises.
+    rounded &= (
+        falling | (outer.raised >= LEAP**2) | every(jnp.abs(r) <= 16 * problem.eps * found.terms)
+    )
     # A constant inside a constraint, as in exp(x) - 1, adds rounding that its terms do not show.
     satisfied = rounded | (~falling & every(jnp.abs(r) <= 4 * problem.eps * found.rows))
     kinked = (state.status == Status.STALLED.value) & (state.reason == Reason.NO_DESCENT.value)
