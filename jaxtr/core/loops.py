@@ -1,5 +1,6 @@
 """Control flow that stays cheap under vmap, and that XLA compiles quickly."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxtr.core import platform
-from jaxtr.core.arrays import barrier, select
+from jaxtr.core.arrays import barrier, count, select
 
 T = TypeVar("T")
 
@@ -83,3 +84,38 @@ def only_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
 def masked(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
     """As `only_if`, with no loop: the work is always done."""
     return select(condition, update(jnp.asarray(True), value), value)
+
+
+def _kind(a: Array) -> int:
+    return (a.dtype.kind in "bi") + 2 * (a.ndim > 0)
+
+
+def _packed(tree: Any, places: Any) -> Any:
+    """The real scalars as one array, the counts and flags as another, and the masks as the bits of
+    a third."""
+
+    def stacked(scalars: list[Array]) -> Array:  # XLA would not fuse `jnp.stack`
+        own = places[: len(scalars)] - 1
+        return lax.select_n(own, *(jnp.broadcast_to(a, own.shape) for a in scalars))
+
+    leaves = jax.tree.leaves(tree)
+    reals, counts, arrays, masks = ([a for a in leaves if _kind(a) == kind] for kind in range(4))
+    bits = sum(count(mask) << place for place, mask in enumerate(masks))
+    return stacked(reals), stacked([*map(count, counts)]), arrays, bits
+
+
+def while_packed(going: Callable[[T], Array], body: Callable[..., T], start: T, *given: Any) -> T:
+    """`lax.while_loop`, in few kernels. XLA makes one for each array that is carried, and for each
+    small step that it can hoist. So the carry is packed, and what is `given` seems to change."""
+    # From zero, these too would be a kernel.
+    places = jnp.array([*range(1, len(jax.tree.leaves(start)) + 1)], "int32")
+
+    def unpacked(packed: Any) -> T:
+        sources = *map(iter, packed[:3]), ((packed[3] >> place) & 1 for place in itertools.count())
+        return jax.tree.map(lambda a: next(sources[_kind(a)]).astype(a.dtype), start)
+
+    def step(packed: Any) -> Any:
+        packed, own, fixed = lax.optimization_barrier((packed, places, given))
+        return _packed(body(unpacked(packed), *fixed), own)
+
+    return unpacked(lax.while_loop(lambda now: going(unpacked(now)), step, _packed(start, places)))
