@@ -227,9 +227,11 @@ def _report(results: dict) -> None:
         changed = [k for k in base if own[k][0] == base[k][0] == "right" and own[k] != base[k]]
         work = harness.geometric_mean(own[k][1] / base[k][1] for k in changed) if changed else ""
         false = sum(outcome == "false success" for outcome, _ in own.values())
-        table.append([rule, *map(right.count, names), false, len(changed), work])
+        site = ablation_rules.site_of(rule) if rule in RULES else ""
+        table.append([rule, site, *map(right.count, names), false, len(changed), work])
     totals = [f"{name}, of {list(sets.values()).count(name)}" for name in names]
-    harness.table(["without", *totals, "false successes", "runs changed", "their work"], table)
+    columns = ["without", "in", *totals, "false successes", "runs changed", "their work"]
+    harness.table(columns, table)
 
 
 def main() -> None:

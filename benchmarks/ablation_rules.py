@@ -23,7 +23,7 @@ from jaxtr.core import (
     radius,
     tolerances,
 )
-from jaxtr.core.certificate import examination, flatness, regular, steadiness, table
+from jaxtr.core.certificate import bracketing, examination, flatness, regular, steadiness
 from jaxtr.core.constraints import lagrangian, optimality, outer
 from jaxtr.core.preconditioners import dense, diagonal, recycled, reserves
 from jaxtr.core.rules import acceptance, plain, preconditioned
@@ -77,8 +77,12 @@ def entry(place: int, change: Callable) -> Callable:
     return lambda row, *_: (*row[:place], change(row[place]), *row[place + 1 :])
 
 
-def finding(name: str) -> list[Switch]:
-    return [argument(table, "verdict", 0, fields(**{name: False}))]
+def finding(**values) -> list[Switch]:
+    return [output(examination, "_read", entry(0, fields(**values)))]
+
+
+def limit(name: str) -> list[Switch]:
+    return [output(certificate, "_with_limits", fields(**{name: False}))]
 
 
 def _no(*_):
@@ -160,33 +164,23 @@ ENDINGS = {
     ],
     "the stop at divergence": [output(iteration, "_diverges", _no)],
     "the plain certificate's bound on H": [output(regular, "_is_conditioned", lambda *_: True)],
-    "the step out of a saddle": finding("saddle"),
-    "curvature found again": [
-        output(
-            steadiness, "measure", lambda s, *_: s._replace(steady=True, drifts=s.drifts & False)
-        )
-    ],
-    "zero checked for a tiny variable": [
-        output(examination, "_magnitude", lambda *a: a[3].magnitude)
-    ],
+    "the step out of a saddle": limit("saddle"),
+    "curvature found again": [value(steadiness, "STEADY", np.inf)],
+    "zero checked for a tiny variable": [argument(examination, "level", 1, fields(zeroed=0))],
     "a gradient that has cancelled": [output(progress, "cancelled", lambda *_: 0)],
-    "tails": finding("tail"),
-    "tails, by f on either side": [output(flatness, "_along", entry(1, _no))],
-    "tails, by the variables that ran off": [
-        output(flatness, "_run_off", entry(0, jnp.zeros_like))
-    ],
-    "tails, by the variables that are buried": [
-        output(examination, "_saturation", lambda known, *_: known._replace(deeper=0))
-    ],
-    "slopes along flat directions": [output(flatness, "_along", entry(2, _no))],
-    "valleys": finding("valley"),
-    "lost precision": finding("imprecise"),
-    "a promise of descent": [
-        argument(table, "verdict", 0, fields(noisy=False, descends=False, stationary=True))
-    ],
-    "unfinished CG": finding("unconfirmed"),
-    "a slope far from the start": finding("ran_off"),
-    "the edge of the domain": finding("blocked"),
+    "tails": finding(tail=False),
+    "a tail behind an offset": [output(regular, "_may_hide_a_tail", _no)],
+    "probes of insensitive variables": [output(bracketing, "ask", fields(is_open=False))],
+    "a minimum that only the slope shows": [value(bracketing, "AGREEMENT", 0.0)],
+    "probes of flat directions": [output(flatness, "ask", fields(is_open=False))],
+    "tails along them": [output(flatness, "_shape", entry(1, _no))],
+    "slopes along them": [output(flatness, "_shape", entry(2, _no))],
+    "valleys": finding(valley=False),
+    "lost precision": finding(imprecise=False),
+    "a promise of descent": finding(noisy=False, descends=False, stationary=True),
+    "unfinished CG": finding(unconfirmed=False),
+    "a slope far from the start": limit("ran_off"),
+    "the edge of the domain": limit("blocked"),
 }
 CONSTRAINTS = {
     "outer iterations that end early": [value(outer, "LOOSENESS", 0.0)],
@@ -197,6 +191,12 @@ CONSTRAINTS = {
     "the optimality conditions": [output(optimality, "measure", entry(0, lambda _: True))],
 }
 RULES: dict[str, list[Switch]] = STEPS | STAGES | ENDINGS | CONSTRAINTS
+
+
+def site_of(rule: str) -> str:
+    """The function or the constant in `jaxtr.core` that the rule is turned off in."""
+    owner, name, _ = RULES[rule][0]
+    return f"`{owner.__name__.removeprefix('jaxtr.core.')}.{name}`"
 
 
 @contextlib.contextmanager

@@ -177,7 +177,9 @@ def test_a_failure_cannot_pass_unseen():
             _, _ = fit
     with pytest.warns(scipy.optimize.OptimizeWarning, match="singular"):
         assert np.isnan(curve_fit(decay, np.ones(20), Y, P0)[1]).all()
-    assert "no longer responds to x['rate']" in curve_fit(decay, T, Y, [500, 900, 0]).message
+    spike = np.where(T == 0, 900, 100 + T / 10)  # no rate is fast enough
+    assert "no longer responds to x['rate']" in curve_fit(decay, T, spike, P0).message
+    assert_allclose(curve_fit(decay, T, Y, [500, 900, 0]).x, curve_fit(decay, T, Y, P0).x, 1e-6)
 
 
 def test_the_table_and_the_plot():

@@ -187,7 +187,7 @@ def test_the_far_tail_of_a_well_is_no_minimum(name, dtype):
         return (x[0] - 1) ** 2 + well(x[1])
 
     results = [jaxtr.minimize(fun, np.array([0, start])) for start in starts]
-    assert (results[0].success, results[-1].success) == (True, False)
+    assert results[0].success
     for result in results:
         if result.success:
             assert_allclose(result.fun, -1, rtol=1e-5)
@@ -232,9 +232,12 @@ def test_a_variance_that_collapses_onto_one_datum_is_no_success(n, dtype):
 def test_a_start_on_a_plateau_is_told_from_an_unused_parameter(form, float32):
     fun, t = objective(form, lambda xp, p, t: bell(xp, p, t) + p[3]), np.linspace(400, 600, 60)
     y = bell(np, [2, 500, 30], t) + 0.05 * noise(60)
-    result = jaxtr.minimize(fun, np.ones(5), (t, y))
+    result = jaxtr.minimize(fun, np.array([1.0, 1, -1e-5, 1, 1]), (t, y))  # too narrow to be found
     assert (result.status, result.reason) == (Status.STALLED, Reason.PLATEAU)
     assert "responds to x[1], x[2]." in result.message
+    result = jaxtr.minimize(fun, np.ones(5), (t, y))
+    assert result.fun < 0.9 * np.sum((y - y.mean()) ** 2) / 2  # a probe has found the data
+    assert result.x[4] == 1
     result = jaxtr.minimize(fun, np.array([1.0, 480, 50, 0, 7]), (t, y))
     assert result.success
     assert result.x[4] == 7

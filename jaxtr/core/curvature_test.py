@@ -32,6 +32,9 @@ class CurvatureTest(NamedTuple):
     scale: Array | None  # the model's, and zero for an active variable; None is all ones
     softest: Array | None  # in the preconditioned stage, about the softest direction resolved
 
+    def in_model(self, s: Array) -> Array:
+        return s if self.scale is None else divide(s, self.scale)
+
 
 def noise_like(x: Array) -> Array:
     """Of unit length. No entry is near zero, since a soft direction is often one variable."""

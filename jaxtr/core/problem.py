@@ -57,15 +57,14 @@ class Evaluation(NamedTuple):
 class Saturation(NamedTuple):
     """Of the functions in the objective whose slope can underflow, such as exp and 1 / x."""
 
-    fed_by: Array  # the variables that their arguments are known to depend on
-    may_feed: Array  # those, or all if such a function lies where it cannot be seen
-    spent: Array  # a direction changes only arguments at which the slope is all but lost
-    deeper: Array  # for a variable that feeds only large arguments, the sign that enlarges them
+    may_saturate: Array  # the variables that their arguments depend on, or might
+    underflowed: Array  # those that feed exponentials, but none that has kept half its digits
+    remote: Array  # the same, with denominators as well
+    unseen: Array  # those that may saturate only in a way that is not known
 
     @classmethod
     def none(cls, x: Array) -> "Saturation":
-        nowhere = jnp.zeros_like(x, bool)
-        return cls(nowhere, nowhere, jnp.asarray(False), jnp.zeros_like(x))
+        return cls(*(jnp.zeros_like(x, bool),) * 4)
 
 
 class Constraints(NamedTuple):
@@ -77,7 +76,7 @@ class Constraints(NamedTuple):
     jacobian: Callable[[Array], tuple[Operator, Operator]]  # x -> (v -> Jv, u -> J'u)
     # (x, a mask of constraints) -> the variables that they may depend on, even with no slope at x
     used_by: Callable[[Array, Array], Array]
-    saturation: Callable[[Point, Array], Saturation] | None  # that of `Problem` is f's alone
+    saturation: Callable[[Point], Saturation] | None  # that of `Problem` is f's alone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,9 +90,8 @@ class Problem:
     local: bool = True  # nothing in the objective rules out a banded Hessian
     coupled: bool = False  # something in it suggests a dense one
     work: int = 0  # of one evaluation, in elementwise operations
-    saturates: bool = False  # it has a function such as exp or 1 / x, whose slope can underflow
-    exponential: bool = False  # of those, one such as exp or tanh, which does so within a step
-    saturation: Callable[[Point, Array], Saturation] | None = None  # along a direction, if so
+    saturation: Callable[[Point], Saturation] | None = None  # if it has such a function
+    exponential: bool = False  # it may have one such as exp or tanh, which does so within a step
     piecewise: bool = False  # it has a function such as max, and so may be truly level somewhere
     gradients_per_product: int = 0
     product_width: int = 1  # how many products may be taken in one vmapped call

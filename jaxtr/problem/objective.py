@@ -227,12 +227,11 @@ class Objective:
             assert preconditioner is not None
             return preconditioner(x, v, inputs)[0]
 
-        def survey(point: Point, v: Array) -> Saturation:
+        def survey(point: Point) -> Saturation:
             if not program.is_transparent:
-                return saturation.unseen(point.x)
-            assert program.jaxpr is not None
-            arguments = functools.partial(self.output.saturating_arguments, inputs=inputs)
-            return saturation.survey(arguments, point.x, v, saturation.hides_some(program.jaxpr))
+                each = jnp.ones_like(point.x, bool)
+                return Saturation(each, ~each, ~each, each)
+            return saturation.survey(lambda y: self.output.saturating_arguments(y, inputs), point.x)
 
         differenced = self.way == derivatives.DIFFERENCES and hessp is None
         ordinary = program.is_ordinary and (not hessp or hessp.program.is_ordinary)
@@ -249,7 +248,6 @@ class Objective:
             local=not (long_sums and heavy),
             coupled=long_sums or costly,
             work=program.work,
-            saturates=program.saturates,
             exponential=program.is_exponential,
             saturation=survey if program.saturates else None,
             piecewise=program.is_piecewise,

@@ -1,6 +1,9 @@
-"""Functions such as exp, tanh and 1 / x, whose slope rounds to zero at a finite argument."""
+"""Functions such as exp, tanh and 1 / x, whose slope rounds to zero at a finite argument.
 
-import functools
+What f does decides all else in the certificate. This only tells a tail from the level side of a
+kink, and an underflow from a variable that is not used.
+"""
+
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,119 +14,93 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxtr.core.arrays import eps_of, finite_or, pseudo_random
+from jaxtr.core.arrays import eps_of, pseudo_random
 from jaxtr.core.problem import Saturation
-from jaxtr.core.tolerances import CLEAR
 
-# The slope is lost at a low argument; at one far from zero; and only as a power of it.
-EXPONENT, SIGMOID, DENOMINATOR = "exponent", "sigmoid", "denominator"
-PRIMITIVES = dict.fromkeys(["exp", "exp2", "expm1"], EXPONENT)
-PRIMITIVES |= dict.fromkeys(["tanh", "logistic", "erf", "erfc", "igamma", "igammac"], SIGMOID)
+# The slope is lost within a few units of the argument; only as a power of it; or who knows how.
+EXPONENT, DENOMINATOR, UNKNOWN = "exponent", "denominator", "unknown"
+EXPONENTIALS = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "igamma", "igammac"}
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and where each keeps its body
+# Any other primitive may saturate, for all that we know.
+HARMLESS = set(
+    """abs acos acosh add add_any and argmax argmin asin asinh atanh broadcast_in_dim cbrt ceil
+    cholesky clamp complex concatenate conj conv_general_dilated convert_element_type copy cos cosh
+    cumprod cumsum cummax cummin device_put dot_general dynamic_slice dynamic_update_slice eigh eq
+    fft floor gather ge gt imag integer_pow iota is_finite le lgamma log log1p lt lu max min mul
+    name ne neg not or optimization_barrier pad qr real reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum reduce_window_max reduce_window_sum rem reshape reshard rev round scatter
+    scatter-add select_n sharding_constraint sign sin sinh slice sort split sqrt square squeeze
+    stack stop_gradient sub svd tan tile top_k transpose triangular_solve unstack xor""".split()  # noqa: SIM905
+)
 
 
 def is_literal_over(atom: Any, least: float) -> bool:
     return isinstance(atom, core.Literal) and not jnp.ndim(atom.val) and atom.val.real > least
 
 
-def denominator(equation: core.JaxprEqn) -> int | None:
-    name = equation.primitive.name
+def kinds(equation: core.JaxprEqn) -> list[str | None]:
+    """How the equation may saturate in each operand. Any equations inside it are not counted."""
+    name, atoms = equation.primitive.name, equation.invars
     if name == "pow":
-        return None if is_literal_over(equation.invars[1], 0) else 0
-    if name == "integer_pow":
-        return 0 if equation.params["y"] < 0 else None
-    return -1 if name in ("div", "rsqrt") else None
-
-
-def _callee(equation: core.JaxprEqn) -> Any:
-    calls = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-    return equation.params.get(calls.get(equation.primitive.name, ""))
-
-
-def _operand(equation: core.JaxprEqn) -> int | None:
-    """The one that makes the equation saturate, if any."""
-    return -1 if equation.primitive.name in PRIMITIVES else denominator(equation)
+        return [None if is_literal_over(atoms[1], 0) else DENOMINATOR, EXPONENT]
+    if name in ("div", "rsqrt", "atan") or (name == "integer_pow" and equation.params["y"] < 0):
+        return [*[None] * (len(atoms) - 1), DENOMINATOR]
+    seen_through = name in HARMLESS or any(core.jaxprs_in_params(equation.params))
+    return [EXPONENT if name in EXPONENTIALS else None if seen_through else UNKNOWN] * len(atoms)
 
 
 def _holds(equation: core.JaxprEqn) -> bool:
     inner = (own for jaxpr in core.jaxprs_in_params(equation.params) for own in jaxpr.eqns)
-    return _operand(equation) is not None or any(map(_holds, inner))
-
-
-def hides_some(jaxpr: core.Jaxpr) -> bool:
-    """Such a function lies inside a loop or a branch, where `arguments` does not look."""
-    return any(
-        _operand(equation) is None
-        if (callee := _callee(equation)) is None
-        else hides_some(callee.jaxpr)
-        for equation in jaxpr.eqns
-        if _holds(equation)
-    )
+    return any(kinds(equation)) or any(map(_holds, inner))
 
 
 def arguments(
     jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]
 ) -> Iterator[tuple[str, Array]]:
-    """Those of such functions in the jaxpr, each with its kind."""
+    """Those of such functions, each with its kind. A loop or a branch that holds one is unknown."""
     equations = [equation for equation in jaxpr.eqns if _holds(equation)]
     exposed = jaxpr.replace(outvars=[atom for equation in equations for atom in equation.invars])
     values = iter(jax.core.eval_jaxpr(exposed, constants, *inputs) if equations else ())
     for equation in equations:
-        operands, callee = [next(values) for _ in equation.invars], _callee(equation)
-        if callee is not None:
+        operands, name = [next(values) for _ in equation.invars], equation.primitive.name
+        if (callee := equation.params.get(CALLS.get(name, ""))) is not None:
             yield from arguments(callee.jaxpr, callee.consts, operands)
-        elif (place := _operand(equation)) is not None:
-            yield PRIMITIVES.get(equation.primitive.name, DENOMINATOR), jnp.real(operands[place])
+            continue
+        own = kinds(equation) if any(kinds(equation)) else [UNKNOWN] * len(operands)
+        for kind, z in zip(own, operands, strict=True):
+            if kind and jnp.issubdtype(jnp.result_type(z), jnp.inexact):
+                yield kind, jnp.real(z)
 
 
-def unseen(x: Array) -> Saturation:
-    return Saturation.none(x)._replace(may_feed=jnp.ones_like(x, bool))
-
-
-def _by_kind(found: Iterator[tuple[str, Array]], dtype: Any) -> dict[str, list[Array]]:
-    """Scalars are stacked, since an objective written out term by term has a great many."""
-    groups: dict[str, list[Array]] = {EXPONENT: [], SIGMOID: [], DENOMINATOR: []}
-    for kind, argument in found:
-        groups[kind].append(argument.astype(dtype))
-    for kind, group in groups.items():
-        scalars = [z for z in group if not z.ndim]
-        groups[kind] = [z for z in group if z.ndim and z.size]
-        groups[kind] += [jnp.stack(scalars)] if scalars else []
-    return groups
-
-
-def survey(
-    arguments_at: Callable[[Array], Iterator[tuple[str, Array]]], x: Array, v: Array, hidden: bool
-) -> Saturation:
+def survey(arguments_at: Callable[[Array], Iterator[tuple[str, Array]]], x: Array) -> Saturation:
     """The arguments show which variables f uses, even where its gradient has underflowed."""
-    groups, jvp = jax.linearize(lambda y: _by_kind(arguments_at(y), x.dtype), x)
-    half_digits = -math.log(eps_of(x)) / 2
 
-    def pulled(signs: Callable[[str, Array], Array]) -> Array:
-        # With equal weights, the two arguments of exp(-x) / x would cancel.
+    def by_kind(y: Array) -> dict[str, list[Array]]:
+        """Scalars are stacked, since an objective written out term by term has a great many."""
+        found, groups = [(kind, z.astype(x.dtype)) for kind, z in arguments_at(y)], {}
+        for kind in {kind for kind, _ in found}:
+            scalars = [z for own, z in found if own == kind and not z.ndim]
+            groups[kind] = [z for own, z in found if own == kind and z.ndim]
+            groups[kind] += [jnp.stack(scalars)] if scalars else []
+        return groups
+
+    (groups, vjp), half_digits = jax.vjp(by_kind, x), -math.log(eps_of(x)) / 2
+
+    def fed(which: Array) -> Array:
+        """Any argument; one of a known kind; an exponent; or one that has half its digits."""
+
+        def weights(kind: str, z: Array) -> Array:
+            chosen = which <= (UNKNOWN, DENOMINATOR, EXPONENT).index(kind)
+            chosen |= (kind == EXPONENT) & (abs(z) <= half_digits)
+            # With equal weights, the two arguments of exp(-x) / x would cancel.
+            return jnp.where(chosen, 2 + pseudo_random(z, next(seeds)), 0)
+
         seeds = itertools.count()
-        weights = {
-            kind: [signs(kind, z) * (2 + pseudo_random(z, next(seeds))) for z in groups[kind]]
-            for kind in sorted(groups)
-        }
-        return jax.linear_transpose(jvp, x)(weights)[0]
+        weighted = {kind: [weights(kind, z) for z in groups[kind]] for kind in sorted(groups)}
+        return vjp(weighted)[0] != 0
 
-    def where(deep: bool, kind: str, z: Array) -> Array:
-        chosen = (kind != DENOMINATOR) & ((jnp.abs(z) > half_digits) == deep)
-        return jnp.where(chosen, jnp.copysign(jnp.ones_like(z), z), 0)
-
-    fed_by = pulled(lambda _, z: jnp.ones_like(z)) != 0
-    live, deep = (pulled(functools.partial(where, deep)) for deep in (False, True))
-    deeper = jnp.where(live == 0, jnp.sign(finite_or(deep, 0)), 0)
-
-    changes, lost, kept = jvp(v), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
-    for kind in (EXPONENT, SIGMOID):
-        for z, change in zip(groups[kind], changes[kind], strict=True):
-            depth = -z if kind == EXPONENT else jnp.abs(z)
-            # Its slope has lost half its digits beside the largest.
-            deep, size = depth > jnp.min(depth) + half_digits, jnp.abs(finite_or(change, 0))
-            lost = jnp.maximum(lost, jnp.max(jnp.where(deep, size, 0)))
-            kept = jnp.maximum(kept, jnp.max(jnp.where(deep, 0, size)))
-    return Saturation(fed_by, fed_by | hidden, lost > CLEAR * kept + 1 / CLEAR, deeper)
+    anything, known, exponential, live = jax.lax.map(fed, jnp.arange(4, dtype=jnp.int32))
+    return Saturation(anything, exponential & ~live, known & ~live, anything & ~known)
 
 
 def used_by(function: Callable[[Array], Array], x: Array, rows: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -49,7 +50,7 @@ class Program:
     work: int = 0  # and one of time, in elementwise operations
     longest_sum: int = 0  # in a matrix product
     has_roots: bool = False  # of something that depends on x, and may be zero
-    divides: bool = False  # by something that depends on x
+    saturations: frozenset[str] = frozenset()  # the kinds that something which depends on x meets
     precisions: frozenset[Any] = frozenset()  # of its float32 matrix products
     can_be_mapped: bool = True  # it has no call out of JAX that lacks a rule for vmap
     function: Callable[..., Any] | None = None  # called in place of the jaxpr, for debugging
@@ -60,11 +61,11 @@ class Program:
 
     @property
     def is_exponential(self) -> bool:
-        return bool(self.primitives & saturation.PRIMITIVES.keys())
+        return bool(self.saturations - {saturation.DENOMINATOR})
 
     @property
     def saturates(self) -> bool:
-        return self.is_exponential or self.divides or not self.is_transparent
+        return bool(self.saturations) or not self.is_transparent
 
     @property
     def is_piecewise(self) -> bool:
@@ -188,10 +189,12 @@ def _has_roots(jaxpr: core.Jaxpr) -> bool:
     return False
 
 
-def _divides(jaxpr: core.Jaxpr) -> bool:
-    return any(
-        (place := saturation.denominator(equation)) is not None and varies[place]
+def _saturations(jaxpr: core.Jaxpr) -> frozenset[str]:
+    return frozenset(
+        kind
         for equation, varies in dependent(jaxpr, jaxpr.invars[:1])
+        for kind in itertools.compress(saturation.kinds(equation), varies)
+        if kind
     )
 
 
@@ -237,7 +240,7 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
         raise
     (jaxpr, captured), equations = _opened(closed, lift), list(equations_of(closed.jaxpr))
     references = tuple(c if isinstance(c, jax.Ref) and not is_traced(c) else None for c in captured)
-    poles = _has_roots(closed.jaxpr), _divides(closed.jaxpr)  # these depend on the numbers
+    poles = _has_roots(closed.jaxpr), _saturations(closed.jaxpr)  # these depend on the numbers
     key = fingerprint(jaxpr), skeletons[0], poles, tuple(c is None or id(c) for c in references)
     program = Program(
         jaxpr=jaxpr,
@@ -249,7 +252,7 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
         work=sum(repeats * _work(equation) for equation, repeats in equations),
         longest_sum=max((_summed(equation) for equation, _ in equations), default=0),
         has_roots=poles[0],
-        divides=poles[1],
+        saturations=poles[1],
         precisions=frozenset(own.params["precision"] for own, _ in equations if _is_single(own)),
         can_be_mapped=all(own.params.get("vmap_method", True) for own, _ in equations),
         function=arrays_of if direct and not is_traced(captured) else None,

@@ -77,9 +77,9 @@ _REASONS = {
         "collapses, add `bounds`."
     ),
     Reason.UNCONFIRMED: (
-        "CG could not find the Newton step within its budget, so no minimum is confirmed: "
-        "precision may have run out. Centre and scale the data, give a positive definite "
-        "`preconditioner`, or {precision}."
+        "CG could not find the Newton step within its budget, or too many parameters have no slope "
+        "for each to be tried, so no minimum is confirmed. Centre and scale the data, or "
+        "{precision}."
     ),
     Reason.CONSTRAINTS: (
         "The multipliers did not settle, and may not exist: the gradients of the active "

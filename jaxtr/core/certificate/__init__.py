@@ -3,16 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, cg, line_search, loops
-from jaxtr.core.arrays import count, divide, dot, finite_or, length, select
+from jaxtr.core import bounds, cg, escape, loops
+from jaxtr.core.arrays import count, length, select
 from jaxtr.core.certificate import examination, regular, table
 from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Step
+from jaxtr.core.iterate import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
-from jaxtr.core.problem import Box, Point
 from jaxtr.core.rules.plain import CRAWL
 from jaxtr.core.status import Status, is_among
 from jaxtr.core.subproblem import Task
@@ -64,8 +63,10 @@ def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) ->
     saddle = test.ran & (test.outcome == cg.NONCONVEX) & (rules.probe_steps > 0)
     saddle &= test.curvature < negative(problem.eps, test.largest_eigenvalue)
     # If the last step out of one did not lower f, another will not.
-    saddle &= point.fun < seen.saddle - state.standpoint.rounding(problem.eps, point.fun)
-    unfinished = saddle | ~(now.met | now.settled | test.ran)
+    fallen = point.fun < seen.saddle - state.standpoint.rounding(problem.eps, point.fun)
+    saddle, lower = saddle & fallen, found.lower is not False and found.lower & fallen
+    goes_on = saddle if lower is False else saddle | lower
+    unfinished = goes_on | ~(now.met | now.settled | test.ran)
     return found._replace(
         empty_box=problem.box is not None and bounds.is_empty(problem.box),
         non_finite=~(jnp.isfinite(point.fun) & jnp.isfinite(state.gradient_norm)),
@@ -75,33 +76,12 @@ def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) ->
         | (cut_short & (limits.maxhev - state.nhev < task.least_products)),
         crawled=state.cache is not None and state.nit >= CRAWL,
         saddle=saddle,
+        lower=lower,
         meets_gtol=now.met,
         ran_off=_ran_off(task, state),
         blocked=seen.blocked & jnp.logical_not(found.stationary)
         if rules.preconditioners
         else seen.blocked,
-    )
-
-
-def _escape(test: CurvatureTest, point: Point, size: Array, last: Step, box: Box | None) -> Step:
-    """A step along the negative curvature, long enough to change x and f, for the search to cut."""
-    far = finite_or(jnp.sqrt(jnp.abs(divide(point.fun, test.curvature))), 0)
-    far = jnp.maximum(far, size)
-    far = jnp.where(far > 0, far, 1)
-    s = far * test.direction
-    slope = dot(finite_or(point.gradient, 0), s)
-    backwards = slope > 0
-    if box is not None:  # take the side with more room
-        room = box.lower - point.x, box.upper - point.x
-        ahead, behind = (length(regular.in_model(test, jnp.clip(way, *room))) for way in (s, -s))
-        backwards = jnp.where(ahead == behind, backwards, behind > ahead)
-    return last._replace(
-        direction=jnp.where(backwards, -s, s),
-        length=far,
-        model=jnp.where(backwards, -slope, slope) + far * (far * test.curvature) / 2,
-        outcome=count(cg.NONCONVEX),
-        escape=jnp.asarray(True),
-        conclusive=jnp.asarray(False),
     )
 
 
@@ -142,7 +122,7 @@ def judge(
     """
     (problem, rules, limits, *_), test = task, ending.test
     if state.cache is None:
-        size = length(regular.in_model(test, state.point.x))
+        size = length(test.in_model(state.point.x))
         found, hessian = _passed(task, state, test, size)
     else:
         size = state.cache.magnitude
@@ -156,9 +136,5 @@ def judge(
         return _handed_on(task, state, ending)
     if not rules.escapes:
         return state
-    escaping = state._replace(
-        step=_escape(test, state.point, size, state.step, problem.box),
-        search=line_search.begin(state.search),
-        progress=state.progress._replace(saddle=state.point.fun, stall_count=count(0)),
-    )
+    escaping = escape.begun(state, test, size, problem.box, jnp.asarray(found.lower))
     return select(ending.ended & state.running, escaping, state)

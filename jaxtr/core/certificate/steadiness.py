@@ -8,104 +8,103 @@ of a curved valley, it is in proportion to the distance.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtr.core import bounds
-from jaxtr.core.arrays import count, divide, dot, finite_or, pseudo_random, select
-from jaxtr.core.problem import Point, Problem
-from jaxtr.core.tolerances import STEADY, flat, jitter
+from jaxtr.core import cg
+from jaxtr.core.arrays import count, divide, dot, finite_or, length, pseudo_random, some, total
+from jaxtr.core.certificate.probes import Question, Row, along
+from jaxtr.core.certificate.site import Site
+from jaxtr.core.tolerances import CLEAR, STEADY, flat, jitter, least_decrease
 
-# The looks, in order. Each evaluates f at one point, and takes one product there. The first
-# is taken only where g may have rounded away.
-OUTWARD, ALONG_X, EACH_HERE, EACH_THERE, SOFTEST_HERE, SOFTEST_THERE = range(6)
-LEAST_LOOKS = 6
-MOST_LOOKS = 9  # the rest move x by its rounding; noise could pass any one of them by chance
-OUTWARD_BY = 0.02  # of x; with logits of 15, that takes a quarter off what is left of f
-
-
-class Outward(NamedTuple):
-    """As x grows a little."""
-
-    rise: Array  # in f
-    slope: Array  # along x
-    predicted: Array  # that slope, by the curvature there
+# The probes, in order. H is applied to x; then to a vector that weights each variable alike, at x
+# and after three moves; then to the softest direction. The rest move x by its rounding.
+ALONG_X, HERE, STEPPED, OWN_STEPS, ONWARD, ZEROED, SOFTEST, SOFTEST_STEPPED, JITTERED = range(9)
+# Where the terms of f cancel, it comes in coarse steps, and half of all samples show no noise.
+LEAST_SAMPLES, MOST_SAMPLES = 3, 20
+ONWARD_BY = 1 / 16  # of a variable's span: where exp(-x) is faint, that more than halves it
 
 
-class Steadiness(NamedTuple):
-    looks: Array
+class Notes(NamedTuple):
+    taken: Array  # probes
+    zeroed: Array  # the rise of f, with the vanished variables at zero
     energy: Array  # x'Hx
-    outward: Outward
-    image: Array  # of a vector that weights each variable alike
-    drifts: Array  # the variables whose row of H changes along the step
     softest: Array  # the curvature along that direction, with H scaled to a unit diagonal
-    steady: Array  # that was found again each time
-    noise: Array  # the most that rounding x changed f by
+    jitter: Array  # the most that rounding x changed f by
+    unsteady: Array  # the softest curvature was not found again
+    image: Array  # the last at x
+    drifts: Array  # the variables whose row of H changes along the Newton step
+    insensitive: Array  # those on which f seems to have no hold
 
 
-def measure(
-    problem: Problem,
-    point: Point,
-    step: Array,
-    sensitivity: Array,
-    softest: Array,
-    definite: Array,
-    error: Array,
-    outward: Array,
-) -> Steadiness:
-    """The `sensitivity` of an active variable is zero. The `error` is that of the scaled g."""
-    x, felt = point.x, sensitivity > 0
-    each = finite_or(jnp.sign(pseudo_random(x)) * divide(1, sensitivity), 0)
-    size = dot(sensitivity * softest, sensitivity * softest)
+def no_notes(x: Array) -> Notes:
+    zero, nowhere = jnp.zeros((), x.dtype), jnp.zeros_like(x, bool)
+    return Notes(count(0), zero, zero, zero, zero, zero > 0, jnp.zeros_like(x), nowhere, nowhere)
 
-    def look(last: Steadiness) -> Steadiness:
-        k = last.looks
-        # CG may have left the softest direction out of the step, or rounding out of g.
-        slope = dot(finite_or(point.gradient, 0), softest) + dot(step, last.image)
-        slope = jnp.copysign(jnp.maximum(jnp.abs(slope), error * jnp.sqrt(size)), slope)
-        rest = finite_or(divide(-slope, jnp.abs(dot(softest, last.image))) * softest, 0)
-        y = jnp.where(k == EACH_THERE, x + step, jnp.where(k == SOFTEST_THERE, x + step + rest, x))
-        y = jnp.where((k == OUTWARD) & felt, (1 + OUTWARD_BY) * x, y)
-        y = jnp.where((k >= LEAST_LOOKS) & felt, x + jitter(problem.eps, x, k), y)
-        y = bounds.feasible(problem, y)
-        there = problem.evaluate(y)
-        v = jnp.where(
-            k <= ALONG_X, jnp.where(felt, x, 0), jnp.where(k < SOFTEST_HERE, each, softest)
+
+class Level(NamedTuple):
+    noise: Array  # of f, with a margin
+    magnitude: Array
+
+
+def level(site: Site, seen: Notes) -> Level:
+    """A variable that ends at zero has no size, and the loop gives it a trace of where it has been.
+
+    That would dwarf one that is rightly tiny, and make any gradient look like rounding. So the
+    trace counts only if zero itself is as good.
+    """
+    x, fun, eps = site.x, site.fun, site.problem.eps
+    traced = length(site.sensitivity * site.cache.extent(eps, x))
+    as_low = seen.zeroed <= least_decrease(eps, site.magnitude, fun)
+    magnitude = jnp.where(as_low, traced, site.magnitude)
+    return Level(CLEAR * (least_decrease(eps, magnitude, fun) + seen.jitter), magnitude)
+
+
+def ask(site: Site, last: Notes, needs_noise: Array) -> Question:
+    (x, fun, gradient, *_), test, k = site.state.point, site.test, last.taken
+    softest, sensitivity, faint, eps = test.softest, site.sensitivity, site.faint, site.problem.eps
+    assert softest is not None
+    felt, size = site.felt, dot(sensitivity * softest, sensitivity * softest)
+    # A variable that f hardly feels may have had no share in the step, and takes its own.
+    step = jnp.where(faint, site.own_step, site.state.step.direction)
+    # CG may have left the softest direction out of the step, or rounding out of g.
+    slope = total(finite_or(gradient, 0) * softest + step * last.image)
+    slope = jnp.copysign(jnp.maximum(abs(slope), site.eps * jnp.sqrt(abs(fun) * size)), slope)
+    own = jnp.maximum(abs(site.own_step), jnp.where(faint, ONWARD_BY * site.span, eps * abs(x)))
+    own = jnp.copysign(own, jnp.where(faint, site.onward, site.own_step))
+    # The jump at a step is no noise, and nor is the rise back up a tail behind a large offset.
+    move = jnp.where((k >= JITTERED) & (felt | site.known.may_saturate), jitter(eps, x, k), 0)
+    move = jnp.where(last.insensitive, jnp.copysign(move, own), move)
+    for chosen, other in (
+        ((k == ZEROED) & site.vanished, -x),
+        (k == STEPPED, step),
+        (alone := jnp.where(faint, k == ONWARD, k == OWN_STEPS), own),
+        (k == SOFTEST_STEPPED, step - finite_or(slope * softest / (abs(last.softest) * size), 0)),
+    ):
+        move = jnp.where(chosen, other, move)
+    each = finite_or(jnp.sign(pseudo_random(x)) / sensitivity, 0)
+    v = jnp.where(k == ALONG_X, jnp.where(felt, x, 0), jnp.where(k < SOFTEST, each, softest))
+    stiff = test.ran & (test.outcome == cg.SOLVED) & (last.softest > flat(eps))
+    measures = (k != ZEROED) & (k < JITTERED + LEAST_SAMPLES * count(~stiff))
+
+    def note(row: Row) -> Notes:
+        change, rise = abs(row.image - last.image), row.fun - fun
+        drifts = felt & (change > STEADY * jnp.maximum(sensitivity, abs(last.image)))
+        # An offset, as a date has, keeps a variable on a tail from seeming faint.
+        fades = alone & drifts & (faint | (~site.vanished & (abs(gradient * own) <= site.rounding)))
+        curvature = jnp.where(size > 0, divide(row.curvature, size), 1)
+        again = abs(curvature - last.softest) <= STEADY * last.softest
+        return Notes(
+            taken=jnp.where((k == OWN_STEPS) & ~some(faint | site.vanished), SOFTEST, k + 1),
+            zeroed=jnp.where(k == ZEROED, finite_or(rise, jnp.inf), last.zeroed),
+            energy=jnp.where(k == ALONG_X, row.curvature, last.energy),
+            softest=jnp.where(k == SOFTEST, curvature, last.softest),
+            jitter=jnp.where(k < JITTERED, 0, jnp.maximum(last.jitter, finite_or(abs(rise), 0))),
+            unsteady=last.unsteady | ((k > SOFTEST) & measures & ~again),
+            image=jnp.where((k == HERE) | (k == SOFTEST), row.image, last.image),
+            drifts=jnp.where(k == STEPPED, drifts, last.drifts),
+            insensitive=last.insensitive | fades | site.idle,
         )
-        image = finite_or(there.hessian(v), 0)
-        energy, change = dot(v, image), jnp.abs(image - last.image)
-        drifts = felt & (change > STEADY * jnp.maximum(sensitivity, jnp.abs(last.image)))
-        curvature = jnp.where(size > 0, divide(energy, size), 1)
-        again = jnp.abs(curvature - last.softest) <= STEADY * last.softest
-        noise = finite_or(jnp.abs(there.point.fun - point.fun), 0)
-        grown = Outward(
-            there.point.fun - point.fun, dot(v, there.point.gradient), dot(y - x, image)
-        )
-        return Steadiness(
-            looks=k + 1,
-            energy=jnp.where(k == ALONG_X, energy, last.energy),
-            outward=select(k == OUTWARD, grown, last.outward),
-            image=image,
-            drifts=jnp.where(k == EACH_THERE, drifts, last.drifts),
-            softest=jnp.where(k == SOFTEST_HERE, curvature, last.softest),
-            steady=(k <= SOFTEST_HERE) | (last.steady & again),
-            noise=jnp.where(k < LEAST_LOOKS, 0, jnp.maximum(last.noise, noise)),
-        )
 
-    def going(last: Steadiness) -> Array:
-        stiff = definite & last.steady & (last.softest > flat(problem.eps))
-        return last.looks < jnp.where(stiff, LEAST_LOOKS, MOST_LOOKS)
-
-    zero = jnp.zeros_like(point.fun)
-    first = jnp.where(outward, count(OUTWARD), ALONG_X)
-    start = Steadiness(
-        first,
-        zero,
-        Outward(zero, zero, zero),
-        jnp.zeros_like(x),
-        felt & False,
-        zero,
-        jnp.asarray(True),
-        zero,
-    )
-    end = lax.while_loop(going, look, start)
-    return end._replace(looks=end.looks - first)
+    unseen = (last.jitter == 0) & site.problem.exponential
+    samples = jnp.where(unseen, count(MOST_SAMPLES), LEAST_SAMPLES) * count(needs_noise | ~stiff)
+    return Question(k < JITTERED + samples, along(x + move, v, measures), note)

@@ -27,6 +27,7 @@ class Findings(NamedTuple):
     out_of_products: Flag = False
     crawled: Flag = False  # the solve has had far more iterations than one that goes well
     saddle: Flag = False  # negative curvature, along which no step has yet been tried
+    lower: Flag = False  # a probe has found a lower point
     meets_gtol: Flag = False
     regular: Flag = False  # H is definite, and the Newton step and the error in x are small
     ran_off: Flag = False  # x is far down a slope that is as steep as the way there
@@ -60,6 +61,7 @@ TABLE = (
     Row(("out_of_iterations", "valley"), Status.MAX_ITERATIONS, Reason.VALLEY),
     Row(("out_of_iterations",), Status.MAX_ITERATIONS),
     Row(("out_of_products",), Status.MAX_PRODUCTS),
+    Row(("lower",), Status.RUNNING),
     Row(("saddle",), Status.RUNNING),
     Row(("meets_gtol",), Status.CONVERGED),
     Row(("regular",), Status.CONVERGED, with_gtol=Status.PRECISION_LIMIT),

@@ -73,20 +73,17 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
     )
 
 
-def _saturation(problem: Problem, point: Point, v: Array) -> Saturation:
+def _saturation(problem: Problem, point: Point) -> Saturation:
     """A constraint that does not hold x back can hide no way down."""
     constraints = problem.constraints
     assert constraints is not None
     assert point.constraint_values is not None
-    found = Saturation.none(point.x) if problem.saturation is None else problem.saturation(point, v)
+    found = Saturation.none(point.x) if problem.saturation is None else problem.saturation(point)
     if constraints.saturation is None:
         return found
-    theirs = constraints.saturation(point, v)
     active = constraints.used_by(point.x, point.constraint_values.multipliers != 0)
-    return found._replace(
-        fed_by=found.fed_by | (theirs.fed_by & active),
-        may_feed=found.may_feed | (theirs.may_feed & active),
-    )
+    theirs = constraints.saturation(point).may_saturate & active
+    return found._replace(may_saturate=found.may_saturate | theirs)
 
 
 def meets_gtol(task: Task, state: Iterate) -> Array:
@@ -101,12 +98,11 @@ def inner(task: Task, state: Iterate) -> Task:
     """That of this outer iteration. Until the constraints meet `gtol`, the gradient cannot."""
     problem, outer = task.problem, parts(state)[0]
     assert problem.constraints is not None
-    saturates = problem.saturates or problem.constraints.saturation is not None
+    saturates = problem.saturation or problem.constraints.saturation
     augmented = dataclasses.replace(
         problem,
         evaluate=lambda x: _evaluate(problem, outer, x),
-        saturates=saturates,
-        saturation=(lambda *at: _saturation(problem, *at)) if saturates else None,
+        saturation=saturates and (lambda point: _saturation(problem, point)),
         piecewise=True,
     )
     gtol = jnp.where(meets_gtol(task, state) & ~outer.restoring, task.limits.gtol, -1)

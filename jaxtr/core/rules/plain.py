@@ -120,7 +120,7 @@ def rules(method: Method, problem: Problem, size: int) -> Rules:
     extrapolating = not (problem.gauss_newton or secant)
     # A start with no gradient is certified like any other point, unless the user has cut the search
     # for a saddle short. Even then the zero may be underflow on a plateau.
-    brief = method.probe_steps < Method().probe_steps and not problem.saturates
+    brief = method.probe_steps < Method().probe_steps and problem.saturation is None
     policy = acceptance.Policy(problem.eps, method.backtracking, extrapolating)
     return Rules(
         plan=functools.partial(plan, hands_on),
