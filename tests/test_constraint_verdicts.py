@@ -1,5 +1,7 @@
 """The certificate under constraints: redundant, nearly parallel, and contradictory ones."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import jaxtr
+from benchmarks import verdict_problems
 from jaxtr import Constraint, Status
 from tests.problems import tolerance
 
@@ -107,3 +110,13 @@ def test_an_infeasible_problem_returns_its_least_violation():
     )
     assert result.status == Status.INFEASIBLE, result.message
     assert result.violation <= 0.0125
+
+
+def test_a_slow_residual_between_nearly_parallel_rows_is_not_rounding(float32):
+    problem = verdict_problems.generate("constraints", 1000, "float32", 0)[2]
+    fun, rows = (functools.partial(f, jnp) for f in (problem.fun, problem.constraint))
+    result = jaxtr.minimize(
+        fun, problem.start, problem.data, constraints=jaxtr.Constraint(rows, *problem.sides)
+    )
+    assert result.success
+    assert verdict_problems.is_minimiser(problem, np.asarray(result.x))

@@ -59,7 +59,7 @@ class Notes(NamedTuple):
     number: Array
     line: Line
     shallow: Array  # the slope has not shown a minimum in each variable that has been tried
-    unsure: Array  # f changed, when the rest did
+    unsure: Array  # f changed as the rest moved together, and some of them have no slope
     leap: Array  # the way to a lower point, or zero
     tried: Array
     tail: Array
@@ -99,22 +99,22 @@ def _with_row(site: Site, line: Line, t: Array, row: Row, noise: Array, unfelt: 
 
 def _judged(site: Site, last: Notes, moved: Array, kind: tuple[Array, ...]) -> Notes:
     """Once a line has ended. If the first finds a change, it does not say whose."""
-    line, known, unfelt, (alone, scaling, rounded) = last.line, site.known, ~site.felt, kind
+    line, known, (alone, scaling, slopeless, rounded) = last.line, site.known, kind
     level, first = (line.rim == jnp.inf) & (line.lowest == 0), (last.number == TOGETHER) & ~scaling
     closed = operator.and_(*map(line.is_closed, line.sides))
     lopsided = ((line.rim < jnp.inf) & ~closed) | (line.lowest < 0)
     # As a variance collapses, the rounding of the mean makes a rise on both sides, and hides f.
     stands, sloped = level | ~first, jnp.minimum(*(side.agreements for side in line.sides))
-    lopsided |= rounded & ~scaling & site.faint & ~unfelt & (sloped < AGREEMENTS)
+    lopsided |= rounded & ~scaling & site.faint & site.felt & (sloped < AGREEMENTS)
     # No probe may come near a narrow peak that lies far off, and an unused variable would not have
     # moved. But where a zero weight switches a unit off, its underflow is no matter.
-    used = ~unfelt | (site.x != site.state.start)
+    used = site.felt | (site.x != site.state.start)
     remote = (known.remote | (known.may_saturate & used)) & ~site.has_dead
     tail = jnp.where(level, remote & ~closed, lopsided & known.may_saturate)
     return last._replace(
         line=no_notes(site.x).line,
         shallow=last.shallow | (stands & ~scaling & (sloped < AGREEMENTS)),
-        unsure=last.unsure | (stands & ~(level | alone | scaling)),
+        unsure=last.unsure | (stands & slopeless & ~(level | alone)),
         leap=jnp.where(level & moved & ~known.may_saturate, 0, last.leap),  # an unused one stays
         tried=last.tried | (stands & moved & ~scaling),
         tail=last.tail | (stands & moved & site.inside & tail),
@@ -145,7 +145,7 @@ def ask(site: Site, seen: steadiness.Notes, base: Level, last: Notes, found: Fin
         lower = (after.lowest < line.lowest) & ~scaling & (unfelt | (after.lowest < -unseen))
         now = last._replace(line=after, leap=jnp.where(lower, t * v, last.leap))
         rounded = base.noise > NEGLIGIBLE * abs(site.fun)
-        judged = _judged(site, now, moved, (alone, scaling, rounded))
+        judged = _judged(site, now, moved, (alone, scaling, unfelt, rounded))
         over = scaling | ((after.lowest < 0) & found.lower & (last.number > TOGETHER))
         judged = judged._replace(number=jnp.where(over, OVER, last.number + 1))
         return select(after.taken == after.end, judged, now)

@@ -14,7 +14,7 @@ from jaxtr.core import cg
 from jaxtr.core.arrays import count, divide, dot, finite_or, length, pseudo_random, some, total
 from jaxtr.core.certificate.probes import Question, Row, along
 from jaxtr.core.certificate.site import Site
-from jaxtr.core.tolerances import CLEAR, STEADY, flat, jitter, least_decrease
+from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, STEADY, flat, jitter, least_decrease
 
 # The probes, in order. H is applied to x; then to a vector that weights each variable alike, at x
 # and after three moves; then to the softest direction. The rest move x by its rounding.
@@ -90,7 +90,10 @@ def ask(site: Site, last: Notes, needs_noise: Array) -> Question:
         change, rise = abs(row.image - last.image), row.fun - fun
         drifts = felt & (change > STEADY * jnp.maximum(sensitivity, abs(last.image)))
         # An offset, as a date has, keeps a variable on a tail from seeming faint.
-        fades = alone & drifts & (faint | (~site.vanished & (abs(gradient * own) <= site.rounding)))
+        spent = abs(gradient * own) <= site.rounding + NEGLIGIBLE * abs(fun)
+        fades = alone & drifts & (faint | (spent & ~site.vanished))
+        # Nor need it drift, once a symmetry has carried it off and H's diagonal hides its step.
+        fades |= site.known.underflowed & site.inside & (test.outcome != cg.SOLVED)
         curvature = jnp.where(size > 0, divide(row.curvature, size), 1)
         again = abs(curvature - last.softest) <= STEADY * last.softest
         return Notes(
