@@ -78,7 +78,7 @@ def survey(arguments_at: Callable[[Array], Iterator[tuple[str, Array]]], x: Arra
     def by_kind(y: Array) -> dict[str, list[Array]]:
         """Scalars are stacked, since an objective written out term by term has a great many."""
         found, groups = [(kind, z.astype(x.dtype)) for kind, z in arguments_at(y)], {}
-        for kind in {kind for kind, _ in found}:
+        for kind in sorted({kind for kind, _ in found}):
             scalars = [z for own, z in found if own == kind and not z.ndim]
             groups[kind] = [z for own, z in found if own == kind and z.ndim]
             groups[kind] += [jnp.stack(scalars)] if scalars else []
