@@ -98,9 +98,9 @@ def minimize_batch(
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, not {mesh!r}.")
         if progress or callback is not None:
             raise ValueError("`progress` and `callback` do not work with `mesh`: drop one of them.")
-        return run_on_mesh(given, limits, options, mesh)
-
-    runs = solve(given, limits, options, most, progress, callback)
+        runs = run_on_mesh(given, limits, options, mesh)
+    else:
+        runs = solve(given, limits, options, most, progress, callback)
     first_args = given.apply(lambda leaf: leaf[0] if isinstance(leaf, np.ndarray) else 0).tree[2]
     return with_data_checked(runs, first_args)
 

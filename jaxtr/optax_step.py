@@ -19,7 +19,7 @@ from jaxtr.core.arrays import count, eps_of
 from jaxtr.core.iterate import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Box
-from jaxtr.problem import compiling, devices, precision
+from jaxtr.problem import compiling, devices, intake, precision
 from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import SumOfSquares
@@ -114,7 +114,7 @@ def _bind(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., 
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
     names = [parameter.name for parameter in parameters]
     named = {k: v for k, v in extra.items() if k in names[1:] or (takes_any and k != names[0])}
-    return lambda params: function(params, **named)
+    return functools.partial(function, **intake.checked(named))
 
 
 def _differences(layout: Layout, new: Array, old: Array, box: Box | None) -> list[Array]:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxtr._watcher import Surroundings, unseen_by_jax
 from jaxtr.core.status import Status
 from jaxtr.minimizer import minimize
 from jaxtr.problem import devices, host
 from jaxtr.problem.constraints import Constraint
 from jaxtr.problem.scipy_forms import bounds_from, constraints_from
-from jaxtr.problem.surroundings import Surroundings
 from jaxtr.results.result import Result
 from jaxtr.solver import State
 
@@ -122,10 +122,9 @@ def scipy_method(
     x0 = np.atleast_1d(np.asarray(x0, np.float64))
 
     given: list[Any] = [fun, jac, hess, hessp, args, constraints, callback]
-    surroundings = Surroundings(given)
     # The user's code runs with x64 on throughout, on the host too.
-    shield = surroundings.unseen_by_jax if surroundings.uses_jax else contextlib.nullcontext
-    with shield(), jax.enable_x64(True):
+    shield = unseen_by_jax(given, lasting=True)
+    with shield if Surroundings(given).uses_jax else contextlib.nullcontext(), jax.enable_x64(True):
         *functions, constraints, callback = given
         watcher = None if callback is None else _watcher(callback, OptimizeResult)
         result = _solve(host.HostObjective(*functions), x0, bounds, constraints, watcher, keywords)

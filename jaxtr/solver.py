@@ -8,17 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxtr.core.iterate import FORMAT_VERSION, Iterate
 from jaxtr.core.method import Limits, Method
-from jaxtr.problem import compiling, devices
+from jaxtr.problem import compiling, devices, intake
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.options import check_state, limits_from, options_from
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.staging import stage
-from jaxtr.problem.trees import Skeleton
+from jaxtr.problem.trees import Skeleton, is_traced
 from jaxtr.results.result import Result
 from jaxtr.running import calls, engine, slices
 from jaxtr.running.sensitivity import Theta
@@ -121,6 +122,22 @@ def _step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Ite
     return _second_step(theta, limits, iterate, method) if engine.may_go_on(iterate) else iterate
 
 
+@jax.custom_jvp
+def _undifferentiated(inputs: Any) -> Any:
+    return inputs
+
+
+@functools.partial(_undifferentiated.defjvp, symbolic_zeros=True)
+def _refuse_tangents(inputs: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    """The derivative of the steps is not that of the solution: from a warm start it is zero."""
+    if not all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents)):
+        raise TypeError(
+            "`Solver` cannot be differentiated. Use `jaxtr.minimize`, whose solution can be, and "
+            "which may start from the solver's x; or pass its inputs through `lax.stop_gradient`."
+        )
+    return inputs[0], tangents[0]
+
+
 class Solver:
     """The iteration of `minimize`, for a loop of your own.
 
@@ -166,6 +183,7 @@ class Solver:
 
     def init(self, x0: Any, *args: Any) -> State:
         """Evaluate the objective at `x0`, and find the first trial step."""
+        intake.refuse_spoilt(args)
         layout, moving = lay_out(as_floats(x0))
         x = engine.flatten(layout, moving)
         theta = stage(x, self._gather(layout, args=args), self._options)
@@ -187,6 +205,8 @@ class Solver:
         return self._advance(state, theta)
 
     def _advance(self, state: State, theta: Theta) -> State:
+        if is_traced((theta, state)):
+            theta, state = _undifferentiated((theta, state))
         with devices.working_on(devices.holding((theta, state.iterate.start))):
             iterate = _step(theta, self._limits, state.iterate, self._options.method)
         return dataclasses.replace(state, iterate=iterate)

@@ -76,10 +76,12 @@ def test_one_curve_of_a_batch_of_fits():
         popt, pcov = fits[i,]
         assert_allclose(popt, expected[::-1], atol=1e-9)
         assert_allclose(pcov, covariance[::-1, ::-1], rtol=1e-7)
-    assert not fits[2].success
-    assert fits[3].message.startswith("Converged")
-    assert "slope" in repr(fits[3])
-    assert_allclose(fits[3].predict([0.0])[0], fits.x[3, :1])
+    assert not fits[2,].success
+    assert fits[3,].message.startswith("Converged")
+    assert "slope" in repr(fits[3,])
+    assert_allclose(fits[3,].predict([0.0])[0], fits.x[3, :1])
     assert_allclose(fits[0], fits.x * np.where(fits.success, 1, np.nan)[:, None])  # still `popt`
     with pytest.raises(IndexError):
-        fits[4]
+        fits[4,]
+    with pytest.raises(IndexError, match=r"fits\[2,\]"):
+        fits[2]

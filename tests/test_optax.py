@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import optimistix
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 from numpy.testing import assert_allclose
 
@@ -185,6 +184,7 @@ class TestClients:
         return jnp.mean((predictions.ravel() - self.targets) ** 2)
 
     def test_nnx_optimizer(self):
+        nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it can lag behind JAX
         model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
         optimizer = nnx.Optimizer(model, jaxtr.trust_region(), wrt=nnx.Param)
 

@@ -1,17 +1,18 @@
 """`curve_fit`: a model, some measurements, and error bars."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtr.fitting import columns, curves, gaps, headings, solving
+from jaxtr.fitting import curves, gaps, solving
 from jaxtr.fitting.data import Data, Policy, collect, count_curves
 from jaxtr.fitting.entries import box_of, moved_inside
 from jaxtr.fitting.fit import Fit
 from jaxtr.fitting.model import start_of
+from jaxtr.problem import columns, headings
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.least_squares import LOSSES
 from jaxtr.problem.options import DEFAULT_MAXITER, limit
@@ -77,7 +78,8 @@ def curve_fit(
             array, which `f` gets as a dict of its columns of numbers.
         ydata: Real or complex, of any shape.
         p0: The start. A sequence calls `f(x, *p)`. A dict calls `f(x, **p)`, may hold arrays, and
-            gives results by name. `None` is a one for each parameter, moved inside the bounds.
+            gives results by name. The labels of a Series are read. `None` is a one for each
+            parameter, moved inside the bounds.
         sigma: A standard deviation for all points or for each, or the covariance matrix of `ydata`.
             An infinite deviation gives its point no weight.
         absolute_sigma: Take `sigma` at its word. Otherwise the errors are scaled by the scatter.
@@ -136,6 +138,8 @@ def curve_fit(
             return headings.used(model, data.x, x0[0] if count else x0, data.fixed)
 
         data = collect((x, y, sigma), first[..., ~free], size, policy, dtype, used)
+        if isinstance(p0, Mapping) and x0.ndim > 1 and len(x0) > 1:
+            curves.check_starts(model, p0, data.apply(lambda leaf: leaf[0]).tree, dtype)
         return solving.Posed(fun, *gaps.completed(model, data, x0), x0, sides)
 
     try:

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr._watcher import unseen_by_jax
 from jaxtr.core import platform
 from jaxtr.core.arrays import matmul
-from jaxtr.fitting.columns import cast
 from jaxtr.fitting.data import Data, at_places
 from jaxtr.fitting.model import MixingModel, Model
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.columns import cast
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.least_squares import sum_of_squares
 from jaxtr.problem.options import options_from
@@ -49,6 +50,34 @@ def like_y(free: Array, model: Model, data: Data) -> Array:
     if jnp.iscomplexobj(values) != jnp.iscomplexobj(y):
         raise TypeError(f"`f` gives {values.dtype}, but `ydata` is {y.dtype}: make both complex.")
     return values
+
+
+def check_starts(model: Model, p0: Any, data: Data, dtype: Any) -> None:
+    """An entry as long as the batch is a start for each curve, but may have been meant as one."""
+    own = model.parameters
+    pairs = zip(own.names, own.shapes, strict=True)
+    doubtful = [name for name, shape in pairs if not shape and np.ndim(p0[name]) == 1]
+    for vectors in dict.fromkeys([*zip(doubtful), tuple(doubtful)] if doubtful else ()):
+        shapes = tuple(
+            np.shape(p0[n]) if n in vectors else s
+            for n, s in zip(own.names, own.shapes, strict=True)
+        )
+        other = Model(model.f, dataclasses.replace(own, shapes=shapes))
+        free, fixed = (
+            np.zeros(np.sum(other.parameters.is_free == k), dtype) for k in (True, False)
+        )
+        try:
+            with unseen_by_jax(other):
+                jax.eval_shape(
+                    lambda p, d, m=other: like_y(p, m, d), free, data._replace(fixed=fixed)
+                )
+        except Exception:  # it takes no vector there
+            continue
+        raise ValueError(
+            f"`p0[{vectors[0]!r}]` is as long as the batch, and `f` also takes it as one vector. "
+            "Give it a row for each curve: `np.tile(start, (curves, 1))` if it is a vector, or "
+            "`start[:, None]` if it is one number for each."
+        )
 
 
 def at_points(data: Data, places: Array) -> Data:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr.fitting.columns import Column, array_module, cast, first_entry
 from jaxtr.problem.batching import Batched
+from jaxtr.problem.columns import Column, array_module, cast, first_entry
 from jaxtr.problem.trees import is_traced
 
 

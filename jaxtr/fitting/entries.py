@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxtr.fitting import table
-from jaxtr.fitting.columns import array_module, read
 from jaxtr.fitting.information import check_size
 from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.columns import array_module, labelled, read
 from jaxtr.problem.trees import is_traced
 
 
@@ -89,8 +89,11 @@ def box_of(bounds: Any, parameters: Entries) -> Bounds | None:
     elif hasattr(bounds, "lb"):
         bounds = bounds.lb, bounds.ub
     if isinstance(bounds, Mapping) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError("`bounds` must be a pair (lower, upper) or a `Bounds`.")
-    sides = list(zip(bounds, (-np.inf, np.inf), strict=True))
+        raise ValueError(
+            "`bounds` must be a pair (lower, upper) or a `Bounds`. For a pair for each "
+            "parameter, write `jaxtr.Bounds(*zip(*pairs))`."
+        )
+    sides = list(zip(map(labelled, bounds), (-np.inf, np.inf), strict=True))
     if all(isinstance(side, float) and side == end for side, end in sides):
         return None
     free = np.flatnonzero(parameters.is_free)

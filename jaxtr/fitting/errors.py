@@ -89,9 +89,10 @@ class Covariance(table.Printed):
     def _table(self) -> table.Table:
         matrix = np.asarray(self.matrix)
         values = np.full(matrix.shape[:-1], np.nan) if self._x is None else self._x
+        parts = self.message, self._labels, values, np.sqrt(matrix.diagonal(0, -2, -1))
         if np.ndim(self.success):
-            return table.of_batch(self.message, self._labels, values, matrix, self.success)
-        return table.of_one(self.message, self._labels, values, matrix, self._notes())
+            return table.of_batch(*parts, self.success)
+        return table.of_one(*parts, self._notes(), *table.correlations(self._labels, matrix))
 
 
 class Estimate(NamedTuple):

@@ -5,26 +5,28 @@ import dataclasses
 import functools
 import numbers
 import statistics
+import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxtr.fitting import profile, table
-from jaxtr.fitting.columns import array_module
 from jaxtr.fitting.entries import Entries
 from jaxtr.fitting.errors import Estimate
 from jaxtr.fitting.precision import on_host, working_in
 from jaxtr.problem import memory
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.columns import array_module
+from jaxtr.problem.intake import X64
 from jaxtr.problem.trees import Split, is_traced
-from jaxtr.results.messages import X64, tally
+from jaxtr.results.messages import tally
 from jaxtr.results.result import Result, check_members
 
 _ROUNDED = (
-    "The float64 data were rounded to float32, and lost {}: a JAX transformation keeps its own "
-    f"precision. Fit outside it, or {X64}."
+    "The float64 data were rounded to float32, and lost {}: a JAX transformation or a host "
+    f"callback keeps JAX's own precision. Fit without it, or {X64}."
 )
 
 
@@ -41,9 +43,13 @@ class Estimates(table.Printed):
     def _parameters(self) -> Entries:
         return self._problem.tree[1].parameters
 
+    def _reported(self, free: Any) -> Any:
+        return free
+
     @property
     def _values(self) -> Any:
-        return self._parameters.spread(*on_host((self._result.x, self._data.tree.fixed)))
+        free, fixed = on_host((self._result.x, self._data.tree.fixed))
+        return self._parameters.spread(self._reported(free), fixed)
 
     @property
     def x(self) -> Any:
@@ -67,21 +73,32 @@ class Estimates(table.Printed):
         return self._box.lower == self._box.upper
 
     @property
+    def _free_covariance(self) -> Any:
+        matrix = on_host(self._errors.covariance.matrix)
+        if self._box is None:
+            return matrix
+        xp = array_module((matrix, self._box))
+        exact = self._is_pinned[..., None] | self._is_pinned[..., None, :]
+        return xp.where(xp.broadcast_to(exact, matrix.shape), 0, matrix)
+
+    def _if_converged(self, errors: Any) -> Any:
+        if (success := self.success) is np.True_:  # the usual case, far quicker
+            return errors
+        xp = array_module((errors, success))
+        return xp.where(
+            xp.expand_dims(success, tuple(range(success.ndim, errors.ndim))), errors, np.nan
+        )
+
+    @property
     def covariance(self) -> Any:
         """The covariance of the parameters."""
-        matrix, spread = on_host(self._errors.covariance.matrix), self._parameters.spread
-        if self._box is None and self.success is np.True_:  # the usual case, far quicker
-            return spread(spread(matrix), axis=-2)
-        xp = array_module((matrix, self._box))
-        if self._box is not None:
-            exact = self._is_pinned[..., None] | self._is_pinned[..., None, :]
-            matrix = xp.where(xp.broadcast_to(exact, matrix.shape), 0, matrix)
-        return xp.where(self.success[..., None, None], spread(spread(matrix), axis=-2), np.nan)
+        spread = self._parameters.spread
+        return self._if_converged(spread(spread(self._free_covariance), axis=-2))
 
     @property
     def _deviations(self) -> Any:
-        xp = array_module(self)
-        return xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        variances = self._free_covariance.diagonal(0, -2, -1)
+        return self._if_converged(self._parameters.spread(array_module(variances).sqrt(variances)))
 
     @property
     def standard_errors(self) -> Any:
@@ -115,7 +132,8 @@ class Estimates(table.Printed):
         """The message of one solve, with the parameters by name."""
         result = on_host(self._result)
         named = collections.OrderedDict(zip(self._free_labels, result.jac, strict=True))
-        return dataclasses.replace(result, jac=named).message
+        outcome = dataclasses.replace(result, jac=named).message
+        return outcome if self._box is None else outcome.replace("add `bounds`", "narrow `bounds`")
 
     @property
     def message(self) -> str:
@@ -157,8 +175,8 @@ class Estimates(table.Printed):
 
         Each end is where the best fit with that parameter held has become worse by the amount that
         `level` allows, scaled as the covariance is. A side that never closes is infinite, or is
-        the bound. An end that could not be found is NaN, as all are once a value that the model
-        reads has changed since the fit.
+        the bound. An end that the search cannot find is NaN, and an `OptimizeWarning` says why.
+        All are NaN if the fit has failed, or once a value that the model reads has changed.
 
         Examples:
             >>> import jax.numpy as jnp, jaxtr
@@ -171,9 +189,15 @@ class Estimates(table.Printed):
         with self._working_on() as (dtype, _):
             deviations = dtype.type(statistics.NormalDist().inv_cdf((1 + float(level)) / 2))
             parts = self._data, self._box, self._result, self._errors, deviations
-            ends = on_host(profile.intervals(self._problem, *parts))
+            ends, reasons = on_host(profile.intervals(self._problem, *parts))
+        if not is_traced(reasons) and reasons.any():
+            from scipy.optimize import OptimizeWarning  # slow to import
+
+            warnings.warn(profile.explain(reasons, self._free_labels), OptimizeWarning, 2)
         spread = functools.partial(self._parameters.spread, fixed=self._data.tree.fixed)
-        lower, upper = (self._parameters.shaped(spread(ends[..., k, :])) for k in range(2))
+        lower, upper = (
+            self._parameters.shaped(spread(self._reported(ends[..., k, :]))) for k in range(2)
+        )
         return lower, upper
 
     def _summary(self) -> str:
@@ -181,9 +205,10 @@ class Estimates(table.Printed):
 
     def _table(self) -> table.Table:
         own = self._parameters
-        parts = self.message, own.labels, self._values, self.covariance
+        parts = self.message, own.labels, self._values, self._deviations
         if np.ndim(self.status):
             return table.of_batch(*parts, self.success)
         notes = np.full(len(own.labels), "fixed", object)
         notes[own.is_free] = np.where(self._is_pinned, "fixed", self._errors.covariance._notes())
-        return table.of_one(*parts, notes, self._summary())
+        strong = table.correlations(self._free_labels, self._if_converged(self._free_covariance))
+        return table.of_one(*parts, notes, self._summary(), *strong)

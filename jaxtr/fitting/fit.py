@@ -12,15 +12,15 @@ from jax import Array
 
 from jaxtr.core import whitening
 from jaxtr.core.arrays import matmul
-from jaxtr.fitting import columns, curves
-from jaxtr.fitting.columns import array_module
+from jaxtr.fitting import curves
 from jaxtr.fitting.data import Data
 from jaxtr.fitting.errors import Estimate
 from jaxtr.fitting.estimates import Estimates
 from jaxtr.fitting.model import Model
 from jaxtr.fitting.precision import on_host
-from jaxtr.problem import compiling
+from jaxtr.problem import columns, compiling
 from jaxtr.problem.batching import Batched
+from jaxtr.problem.columns import array_module
 from jaxtr.problem.least_squares import sum_of_squares
 from jaxtr.problem.trees import is_traced
 from jaxtr.running.sensitivity import Theta
@@ -93,7 +93,7 @@ class Fit(Estimates):
         return iter(self._pair())
 
     def __getitem__(self, index: Any) -> Any:
-        """`fits[i,]` is one curve's fit. So is `fits[i]`, beyond the two entries `(popt, pcov)`.
+        """`fits[i,]` is one curve's fit. Without the comma, this indexes `(popt, pcov)`.
 
         Examples:
             >>> import jaxtr
@@ -104,8 +104,13 @@ class Fit(Estimates):
         """
         if isinstance(index, str):
             raise TypeError(f"A fit is indexed as (popt, pcov). Use `fit.x[{index!r}]`.")
-        is_curve = isinstance(index, tuple) or not (isinstance(index, slice) or -2 <= index < 2)
-        return self._member(index) if is_curve and np.ndim(self.status) else self._pair()[index]
+        if isinstance(index, tuple) and np.ndim(self.status):
+            return self._member(index)
+        if np.ndim(self.status) and not (isinstance(index, slice) or -2 <= index < 2):
+            raise IndexError(
+                f"A fit is indexed as (popt, pcov). For one curve, write `fits[{index},]`."
+            )
+        return self._pair()[index]
 
     def __len__(self) -> int:
         return 2

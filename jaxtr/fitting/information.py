@@ -13,7 +13,7 @@ from jaxtr.core.problem import Point, Problem
 from jaxtr.core.tolerances import gradient_error
 from jaxtr.fitting import redundancy
 from jaxtr.fitting.errors import Covariance, Estimate
-from jaxtr.problem import compiling
+from jaxtr.problem import compiling, intake
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.options import options_from
@@ -162,6 +162,7 @@ def covariance(
         if x.status.ndim:
             raise ValueError("For a batch, use `jax.vmap` to map `covariance` over the members.")
         x = x.x
+    intake.refuse_spoilt(args)
     layout, moving = lay_out(as_floats(x))
     check_size(layout.flat.size)
     options = options_from("default", has_aux, derivatives, False)

@@ -1,26 +1,29 @@
 """`likelihood_fit`: a likelihood of your own, with the table, errors and intervals of a curve."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtr.core.status import Reason, Status
-from jaxtr.fitting import columns, curves, solving, table
+from jaxtr.fitting import curves, edges, solving, table
 from jaxtr.fitting.data import Data
 from jaxtr.fitting.entries import box_of
 from jaxtr.fitting.estimates import Estimates
 from jaxtr.fitting.paths import Paths, paths_of
 from jaxtr.fitting.precision import on_host
+from jaxtr.problem import columns, intake
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import split_args
 from jaxtr.problem.options import DEFAULT_MAXITER
 from jaxtr.problem.parameters import is_inexact
-from jaxtr.problem.trees import is_array
+from jaxtr.problem.trees import is_array, is_traced
 from jaxtr.results.data import not_finite
 
 RUN_OFF = 10  # the factor by which a parameter must have grown or shrunk, to be named
@@ -36,7 +39,8 @@ class Likelihood:
 
 def negative_log_likelihood(free: Array, model: Likelihood, data: Data) -> Array:
     own = model.parameters
-    return model.nll(own.shaped(own.spread(free, data.fixed)), *model.args)
+    nll = functools.partial(model.nll, own.shaped(own.spread(free, data.fixed)))
+    return intake.call(nll, model.args, free.dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -56,16 +60,22 @@ class LikelihoodFit(Estimates):
     """
 
     _start: Any
+    _edges: Bounds | None = None  # as they were given; `_box` lies just inside
+
+    def _reported(self, free: Any) -> Any:
+        return edges.on_bounds(free, self._box, self._edges)
 
     @property
     def log_likelihood(self) -> Any:
         """Minus the value of `nll` at `x`."""
-        return -self._result.fun
+        x, slope = self._result.x, self._result.jac
+        xp, gap = columns.array_module(self), x - self._reported(x)
+        return (xp.where(xp.isfinite(slope), slope, 0) * gap).sum(-1) - self._result.fun
 
     @property
     def aic(self) -> Any:
         """Akaike's criterion: twice the parameters that are not fixed, less twice that."""
-        return 2 * ((~self._is_pinned).sum(-1).astype(self._result.fun.dtype) + self._result.fun)
+        return 2 * ((~self._is_pinned).sum(-1).astype(self._result.fun.dtype) - self.log_likelihood)
 
     def __getitem__(self, index: Any) -> "LikelihoodFit":
         """One of the fits that `vmap` has stacked, with its own table and message."""
@@ -95,17 +105,33 @@ class LikelihoodFit(Estimates):
         return f"The log-likelihood is {self.log_likelihood:.7g}, and the AIC is {self.aic:.7g}."
 
 
-def _as_data(name: str, node: Any, refusals: dict[Any, Exception]) -> Any:
-    """Lists of numbers, columns and tables as arrays. Any other object stays as it is."""
-    if not isinstance(node, Mapping) and columns.headings(node) is not None:
-        return {key: c.values for key, c in columns.read_table(name, node, refusals).items()}
-    if _is_row(node) or (hasattr(node, "to_numpy") and np.ndim(node) == 1):
-        return columns.read(name, node, typed=True).values
-    return node
+def _in_dtype(leaf: Any, dtype: np.dtype) -> Any:
+    if is_inexact(leaf):
+        return columns.cast(leaf, dtype)
+    # JAX's own unsigned words may be random keys.
+    is_whole = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+    is_narrow = is_whole and (leaf.dtype.itemsize < 4 or not isinstance(leaf, Array))
+    return columns.cast(leaf, dtype, typed=True) if is_narrow else leaf
 
 
-def _is_row(node: Any) -> bool:
-    return type(node) is list and len(node) > 0 and columns.is_flat(node)
+def _check_reading(bounds: Any) -> None:
+    """SciPy's `minimize` takes a pair for each parameter, and its `curve_fit` two sides."""
+    if is_traced(bounds) or any(hasattr(part, "keys") for part in jax.tree.leaves(bounds)):
+        return
+    try:
+        (a, b), (c, d) = bounds
+        lower = np.array([-np.inf if end is None else end for end in (a, c)], float)
+        upper = np.array([np.inf if end is None else end for end in (b, d)], float)
+    except (TypeError, ValueError):
+        return
+    # Equal ends are how SciPy's users fix a parameter, but as often they are a side: [0, 0].
+    is_pair = lower <= upper if type(bounds) is list and type(bounds[0]) is tuple else lower < upper
+    if lower.ndim == upper.ndim == 1 and is_pair.all() and upper[0] != lower[1]:
+        raise ValueError(
+            "`bounds` could be two sides, or a pair for each parameter. For two sides write "
+            f"`jaxtr.Bounds([{a}, {b}], [{c}, {d}])`, and for two pairs "
+            f"`jaxtr.Bounds([{a}, {c}], [{b}, {d}])`."
+        )
 
 
 def likelihood_fit(
@@ -128,7 +154,8 @@ def likelihood_fit(
         args: A tuple of further arguments, or a single one. A list of numbers or a column of pandas
             or Polars becomes an array, and a data frame a dict of arrays.
         bounds: A `Bounds` or `(lower, upper)`. A side is a scalar or a pytree prefix of `p0`, in
-            which a dict may leave names out.
+            which a dict may leave names out. Two pairs that could also be one for each of two
+            parameters need `Bounds`.
         fixed: What keeps its value from `p0`: names as the table gives them, such as `"sigma"`,
             `"slopes"` or `"slopes[2]"`, or a mask shaped like `p0`.
 
@@ -145,25 +172,23 @@ def likelihood_fit(
     """
     if not callable(nll):
         raise TypeError(f"`nll` must be a function (p, *args) -> scalar, not {nll!r}.")
-    parameters, first = paths_of(p0, fixed)
+    parameters, first = paths_of(columns.labelled(p0), columns.labelled(fixed))
+    _check_reading(bounds)
     box, free = box_of(bounds, parameters), parameters.is_free
 
     def pose(dtype: np.dtype) -> solving.Posed:
         start, held, sides = curves.in_dtype((first[free], first[~free], box), dtype)
-        own = jax.tree.map(lambda a: columns.cast(a, dtype) if is_inexact(a) else a, args)
+        own = jax.tree.map(lambda leaf: _in_dtype(leaf, dtype), args)
         model = Likelihood(nll, own, parameters)
         return solving.Posed(
-            negative_log_likelihood, model, Batched(Data(fixed=held), (False,)), start, sides
+            negative_log_likelihood, model, Batched(Data(fixed=held), (False,)), start, sides, sides
         )
 
     with columns.refusing() as refusals:
-        args = jax.tree.map_with_path(
-            lambda path, node: _as_data(f"args{jax.tree_util.keystr(path)}", node, refusals),
-            args if type(args) is tuple else (args,),
-            is_leaf=_is_row,
-        )
+        args = intake.as_arrays(intake.as_tuple(args), refusals)
         arrays = list(filter(is_array, jax.tree.leaves(args)))
         wide = [a for a in arrays if not columns.is_narrow(a)] if arrays else None
         inputs = nll, args, first, box
         shared, _ = solving.fit(pose, wide, inputs, np.int32(DEFAULT_MAXITER), True)
-    return LikelihoodFit(*shared, on_host(first[free]))
+    given = curves.in_dtype(box, shared[3].x.dtype)
+    return LikelihoodFit(*shared, on_host(first[free]), given)

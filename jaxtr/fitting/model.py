@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.fitting import headings
-from jaxtr.fitting.columns import array_module, is_flat, stays_on_device
 from jaxtr.fitting.entries import Entries, by_name, real
+from jaxtr.problem import headings
+from jaxtr.problem.columns import array_module, is_flat, labelled, stays_on_device
 from jaxtr.problem.compiling import PROGRAMS_KEPT
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -143,8 +143,13 @@ def start_of(
     """The model, and the flat start: with a leading axis if each curve has its own."""
     if not callable(f):
         raise TypeError(f"`f` must be a function (x, *parameters) -> y, not {f!r}.")
+    names_of, labels = _known_names if inspect.isfunction(f) else _names, labelled(p0)
+    if labels is not p0 and set(labels) & set(inspect.signature(f).parameters):
+        # Labels that are those of a sequence only put it in order, so that `x` stays an array.
+        names = names_of(f, tuple(labels), len(labels))
+        is_sequence = names == [*inspect.signature(f).parameters][1 : len(names) + 1]
+        p0 = np.stack([labels[name] for name in names], -1) if is_sequence else labels
     named = isinstance(p0, Mapping)
-    names_of = _known_names if inspect.isfunction(f) else _names
     if named:
         names = names_of(f, tuple(p0), len(p0))
         shapes, start = _flat([real(f"p0[{name!r}]", p0[name]) for name in names], curves)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxtr.fitting import table
-from jaxtr.fitting.columns import array_module
 from jaxtr.fitting.entries import Entries, by_name, real
 from jaxtr.problem.bounds import side_of
+from jaxtr.problem.columns import array_module
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
 from jaxtr.problem.trees import is_traced
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr.fitting.columns import cast
+from jaxtr.problem.columns import cast
+from jaxtr.problem.intake import spoilt
 from jaxtr.problem.trees import is_traced
-from jaxtr.results.data import loses_spread
 
 LOST_SPREAD = "their spread"
 
@@ -32,8 +32,14 @@ def on_host(tree: Any) -> Any:
 
 def lost_in_float32(wide: list[Any]) -> str:
     """What these arrays lose when they are rounded, in words."""
-    wide = [values for values in wide if not is_traced(values) and values.dtype.kind in "fc"]
-    if any(loses_spread(np.atleast_1d(values).T) for values in wide):
+    wide = [values for values in wide if not is_traced(values) and values.dtype.kind != "b"]
+    # Integers that int32 cannot hold have become floats.
+    wide = [
+        v if v.dtype.kind in "fc" else v.astype(float)
+        for v in wide
+        if v.dtype.kind in "fc" or spoilt(v).size
+    ]
+    if any(spoilt(np.atleast_1d(values).T).size for values in wide):
         return LOST_SPREAD
     with np.errstate(over="ignore"):
         exact = all(np.array_equal(v, cast(v, np.dtype("f")), equal_nan=True) for v in wide)

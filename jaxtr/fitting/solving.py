@@ -16,7 +16,7 @@ from jaxtr.core import platform, whitening
 from jaxtr.core.arrays import matmul
 from jaxtr.core.method import Limits
 from jaxtr.core.tolerances import FEW
-from jaxtr.fitting import curves, information
+from jaxtr.fitting import curves, edges, information
 from jaxtr.fitting.data import Data
 from jaxtr.fitting.errors import Covariance, Estimate
 from jaxtr.fitting.precision import LOST_SPREAD, lost_in_float32, on_host, working_in
@@ -25,6 +25,7 @@ from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.options import Options, limits_from
+from jaxtr.problem.tracing import CALLBACKS
 from jaxtr.problem.trees import Split, is_data, is_traced, split
 from jaxtr.results.data import after_lost_spread, with_data_checked
 from jaxtr.results.result import Result
@@ -42,6 +43,7 @@ class Posed(NamedTuple):
     data: Batched
     start: Any  # with a row for each curve of a batch
     box: Bounds | None
+    edges: Bounds | None = None  # the bounds that were given, if the box lies inside them
 
 
 # The fields of `Estimates`.
@@ -178,7 +180,7 @@ def _with_errors(
 
 def _staged(posed: Posed, eager: bool) -> tuple[Theta, Callable[[Limits], Result], bool]:
     """The traced objective of the first curve, the solve, and whether it is being transformed."""
-    fun, model, data, start, box = posed
+    fun, model, data, start, box, _ = posed
     linear = isinstance(fun, SumOfSquares) and fun.loss is None
     options: Options = _KEEPING if eager and linear and start.shape[-1] <= FEW else _OPTIONS
     functions, args = (fun, None, None), (model, data.tree)
@@ -207,21 +209,34 @@ def fit(
     `wide` holds the data that call for float64, and is None if it is wanted in any case.
     """
     inputs, usual = (inputs, maxiter), jax.dtypes.canonicalize_dtype(float)
+    may_widen = wide != []
     while True:
-        with working_in(wide != [], inputs) as (dtype, eager):
+        with working_in(may_widen, inputs) as (dtype, eager):
             posed = pose(dtype)
             theta, solve, transformed = _staged(posed, eager)
             # Only the trace shows whether the function closes over a value being transformed.
             if eager and transformed:
                 inputs = theta, posed.data, memory.probe()
                 continue
+            # XLA may run a callback on a thread of its own, where x64 is off.
+            if dtype.itemsize > usual.itemsize and theta[0].output.program.uses(*CALLBACKS):
+                may_widen = False
+                continue
+            if posed.edges is not None:
+                posed = posed._replace(
+                    box=on_host(edges.inner_box(theta, posed.edges, posed.start))
+                )
+                theta, solve, _ = _staged(posed, eager)
             if posed.data.tree.kept is not None or posed.data.tree.whitener is not None:
                 posed = posed._replace(data=on_host(posed.data))
             result, lost = solve(_LIMITS._replace(maxiter=maxiter)), ""
+            if posed.box is not None and posed.edges is not None:
+                result = edges.judged(theta, posed.box, posed.edges, result)
             if dtype == np.float32:
                 first = posed.model, posed.data.apply(lambda leaf: leaf[0]).tree
                 result, lost = with_data_checked(result, split(first)), lost_in_float32(wide or [])
-                result = after_lost_spread(result) if lost == LOST_SPREAD else result
+                if lost == LOST_SPREAD:  # in a table, perhaps by a column that is not read
+                    result = after_lost_spread(result, not isinstance(first[1].x, dict))
             # With x64 off again, JAX would round what it holds in float64.
             may_stay = dtype.itemsize <= usual.itemsize
             data, result, summary = _with_errors(posed, theta, result, absolute, may_stay)

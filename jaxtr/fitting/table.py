@@ -80,8 +80,10 @@ def listed(labels: list[str], chosen: Any) -> str:
     return ", ".join(names[:MOST_NAMED]) + more
 
 
-def _strong_correlations(labels: list[str], matrix: np.ndarray, errors: np.ndarray) -> list[str]:
+def correlations(labels: list[str], matrix: np.ndarray) -> list[str]:
+    """The strong ones, in words."""
     with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diag(matrix))
         correlation = np.triu(matrix / errors / errors[:, None], 1)
     strong = np.argwhere(np.abs(correlation) >= STRONG)
     strong = strong[np.argsort(-np.abs(correlation[*strong.T]), kind="stable")]
@@ -92,22 +94,19 @@ def _strong_correlations(labels: list[str], matrix: np.ndarray, errors: np.ndarr
 
 
 def of_one(
-    message: str, labels: list[str], values: Any, covariance: Any, notes: Any, *summary: str
+    message: str, labels: list[str], values: Any, errors: Any, notes: Any, *below: str
 ) -> Table:
     """A note takes the place of an error."""
-    matrix = np.asarray(covariance)
-    errors = np.sqrt(np.diag(matrix))
-    cells = map(rounded, np.asarray(values).tolist(), errors.tolist())
+    cells = map(rounded, np.asarray(values).tolist(), np.asarray(errors).tolist())
     rows = [
         (label, value, str(note) or error)
         for label, (value, error), note in zip(labels, cells, notes, strict=True)
     ]
-    below = [*summary, *_strong_correlations(labels, matrix, errors)]
-    return Table(message, [("", "value", "error"), *rows], below)
+    return Table(message, [("", "value", "error"), *rows], [*below])
 
 
-def of_batch(message: str, labels: list[str], values: Any, covariance: Any, good: Any) -> Table:
-    both = np.asarray(values), np.sqrt(np.diagonal(np.asarray(covariance), 0, -2, -1))
+def of_batch(message: str, labels: list[str], values: Any, errors: Any, good: Any) -> Table:
+    both = np.asarray(values), np.asarray(errors)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         cells = map(rounded, *(np.nanmedian(a[np.asarray(good)], axis=0).tolist() for a in both))
     rows = [(label, *pair) for label, pair in zip(labels, cells, strict=True)]

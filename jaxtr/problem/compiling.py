@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
+from jaxtr._watcher import unseen_by_jax
 from jaxtr.core import platform
 from jaxtr.problem import precision
-from jaxtr.problem.surroundings import Surroundings
 
 PROGRAMS_KEPT = 64
 
@@ -22,7 +22,7 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hash
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
         # A custom derivative rule is run only now.
-        with Surroundings(treedef).unseen_by_jax(), precision.full():
+        with unseen_by_jax(treedef), precision.full():
             return function(*args)
 
     return jax.jit(wrapper, static_argnames=static)

@@ -11,8 +11,6 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxtr.problem.holders import Attributes
-from jaxtr.problem.packages import is_of_jax
 from jaxtr.problem.trees import is_key
 
 
@@ -43,8 +41,9 @@ def _of_callback(value: Any, depth: int = 8) -> Hashable:
     parts: list[Any]
     if type(value) is types.FunctionType:
         cells: Any = value.__closure__ or ()
-        if is_of_jax(value):  # its wrappers have new cells, which nothing writes to
-            cells = [Attributes(cell).get("cell_contents") for cell in cells]
+        # The wrappers of these have new cells, which nothing writes to.
+        if value.__globals__.get("__name__", "").startswith(("jax", "equinox", "diffrax")):
+            cells = [None if types.CellType() == cell else cell.cell_contents for cell in cells]
             cells = [tuple(cell.items()) if type(cell) is dict else cell for cell in cells]
         keywords = (value.__kwdefaults__ or {}).items()
         parts = [value.__code__, value.__globals__, value.__defaults__, *keywords, *cells]

@@ -1,11 +1,13 @@
 """All that the user gave, checked, and calls of their functions on flat arrays."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr.problem import intake
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds
 from jaxtr.problem.constraints import Outline, flat_values, split_constraints
 from jaxtr.problem.least_squares import SumOfSquares, flat_residuals
@@ -28,6 +30,9 @@ class Inputs(NamedTuple):
     def is_mutable(self) -> bool:
         return self.functions.skeleton.is_mutable or self.args.skeleton.is_mutable
 
+    def call(self, function: Callable[..., Any], *leading: Any) -> Any:
+        return intake.call(functools.partial(function, *leading), self.args.tree, self.layout.dtype)
+
     def anonymous(self) -> "Inputs":
         """Only the arrays of the functions and arguments, which are all that a trace needs."""
         return self._replace(functions=anonymous(self.functions), args=anonymous(self.args))
@@ -45,8 +50,7 @@ def split_functions(
 
 
 def split_args(args: Any) -> Split:
-    """Anything but a plain tuple is one argument, a NamedTuple of data included."""
-    return split(args if type(args) is tuple else (args,), is_data, watchful=True)
+    return split(intake.checked(intake.as_tuple(args)), is_data, watchful=True)
 
 
 def gather(
@@ -91,7 +95,7 @@ def call_objective(has_aux: bool, x: Array, inputs: Inputs) -> tuple[Array, Any]
     squares = isinstance(fun, SumOfSquares)
     if squares:
         fun, has_aux = fun.residuals, has_aux or fun.has_aux
-    output = fun(inputs.layout.tree(x), *inputs.args.tree)
+    output = inputs.call(fun, inputs.layout.tree(x))
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError("With `has_aux=True` the objective must return a pair (value, aux).")
     output, aux = output if has_aux else (output, None)
@@ -100,15 +104,15 @@ def call_objective(has_aux: bool, x: Array, inputs: Inputs) -> tuple[Array, Any]
 
 def call_constraints(x: Array, inputs: Inputs) -> tuple[Array, Outline]:
     assert inputs.sides is not None
-    arguments = inputs.layout.tree(x), *inputs.args.tree
-    return flat_values([fun(*arguments) for fun in inputs.functions.tree[3]], inputs.sides)
+    values = [inputs.call(fun, inputs.layout.tree(x)) for fun in inputs.functions.tree[3]]
+    return flat_values(values, inputs.sides)
 
 
 def call_operator(name: str, x: Array, v: Array, inputs: Inputs) -> Array:
     """The user's `hessp` or `preconditioner`, on flat arrays."""
     layout, is_hessp = inputs.layout, name == "hessp"
     function = inputs.functions.tree[1 if is_hessp else 2]
-    output = function(layout.tree(x), layout.tangent_tree(v, not is_hessp), *inputs.args.tree)
+    output = inputs.call(function, layout.tree(x), layout.tangent_tree(v, not is_hessp))
     try:
         leaves = [jnp.asarray(leaf) for leaf in layout.pick(output)]
     except (TypeError, ValueError) as error:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.problem import compiling, precision
-from jaxtr.problem.surroundings import Surroundings
+from jaxtr._watcher import Surroundings, unseen_by_jax
+from jaxtr.problem import compiling, intake, precision
 from jaxtr.problem.tracing import Traced, trace
 from jaxtr.problem.trees import Split, anonymous, is_traced
 
@@ -63,8 +63,9 @@ def current(make: Callable[[bool], T], given: Any, purpose: Hashable, keep: bool
     if keep and (entry := memory.recall(key)) is not None:
         return entry
     surroundings = Surroundings(treedef, watch=keep)
-    with surroundings.unseen_by_jax(), precision.full():
+    with unseen_by_jax(treedef), precision.full():
         value = make(eager and surroundings.has_numbers)
+    intake.check_captured(jax.tree.leaves(value), surroundings.named_data())
     if not eager or is_traced(value):
         return Remembered(value, None)
     value = jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), value)

@@ -1,5 +1,6 @@
 """The user's functions, as they are now, to a traced objective."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._watcher import Surroundings
 from jaxtr.core.arrays import dot, is_sharded
 from jaxtr.core.tolerances import FEW
 from jaxtr.problem import derivatives, memory
@@ -16,9 +18,27 @@ from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_
 from jaxtr.problem.least_squares import SumOfSquares
 from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
-from jaxtr.problem.surroundings import Surroundings
+from jaxtr.problem.parameters import is_inexact
 from jaxtr.problem.tracing import Traced, trace
-from jaxtr.problem.trees import Split
+from jaxtr.problem.trees import Split, split
+
+
+def _derivative_in_all(output: Traced, x: Array, inputs: Inputs) -> Any:
+    """A custom rule that x never meets still decides the derivatives of the solution."""
+    parts = split((output, x, inputs), is_inexact)
+
+    def floats(*arrays: Array) -> list[Array]:
+        function, *rest = parts.skeleton.fill(arrays)
+        return list(filter(is_inexact, function(*rest)))
+
+    def pulled(*arrays: Array) -> Any:
+        values, pull = jax.vjp(floats, *arrays)
+        return pull(values)
+
+    for derivative in (pulled, lambda *arrays: jax.jvp(floats, arrays, arrays)):
+        with contextlib.suppress(Exception), jax.disable_jit(False):  # no rule for this mode
+            return jax.jit(derivative).trace(*parts.arrays).lojax.jaxpr
+    return None
 
 
 def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str) -> Objective:
@@ -46,9 +66,10 @@ def _with_derivatives(objective: Objective, x: Array, inputs: Inputs, asked: str
             # Forward mode through a custom_vjp traces, and fails only when it is lowered.
             if not program.is_ordinary:
                 traced.lower()
-        return dataclasses.replace(
-            objective, way=way, output=objective.output.derived(traced.jaxpr).shared()
-        )
+        output = objective.output.derived(traced.lojax.jaxpr)
+        if program.uses("custom_jvp", "custom_vjp", "hi_primitive"):
+            output = output.derived(_derivative_in_all(objective.output, x, given))
+        return dataclasses.replace(objective, way=way, output=output.shared())
 
     return derivatives.first_that_works(attempt, derivatives.WAYS if asked == "auto" else (asked,))
 

@@ -20,12 +20,15 @@ from jaxtr.problem.saturation import is_literal_over
 from jaxtr.problem.trees import Skeleton, is_traced, split
 
 # Beyond these, a primitive may lack the rules that forward over reverse needs, or take any time.
-_UNUSUAL = ("custom_vjp", "while", "callback", "ffi", "custom_vmap")
+_UNUSUAL = ("custom_vjp", "while", "callback", "ffi", "custom_vmap", "hi_primitive")
+CALLBACKS = ("pure_callback", "io_callback")
 # These are finite at a point where a derivative is not.
 _ROOTS = ("pow", "sqrt", "cbrt", "acos", "asin", "acosh", "atan2")
 # These choose between smooth pieces.
 _SWITCHES = {"max", "min", "abs", "sign", "clamp", "select_n", "cond", "sort", "top_k"}
 _SWITCHES |= {"reduce_max", "reduce_min", "gt", "ge", "lt", "le"}
+
+MOST_OPERATIONS = 10_000  # 2,000 compile for about a minute, and the time grows faster than they do
 
 TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -117,10 +120,16 @@ class Traced:
         assert self.program.jaxpr is not None
         return saturation.arguments(self.program.jaxpr, (), self._operands((x, inputs)))
 
-    def derived(self, derivatives: core.ClosedJaxpr) -> "Traced":
-        """The same, but unequal to a trace whose custom rules give other derivatives."""
+    def derived(self, derivatives: core.ClosedJaxpr | None) -> "Traced":
+        """The same, but unequal to a trace whose custom rules give, or may give, others."""
+        if derivatives is None:
+            return Traced(self.captured, dataclasses.replace(self.program, key=None))
         key = self.program.key and (self.program.key, with_constants(derivatives))
-        return Traced(self.captured, dataclasses.replace(self.program, key=key))
+        calls = {own.primitive.name for own, _ in equations_of(derivatives.jaxpr)} & {*CALLBACKS}
+        primitives = self.program.primitives | calls
+        return Traced(
+            self.captured, dataclasses.replace(self.program, key=key, primitives=primitives)
+        )
 
     def shared(self) -> "Traced":
         """With the one program of all traces of this computation, which is compiled once."""
@@ -198,6 +207,18 @@ def _saturations(jaxpr: core.Jaxpr) -> frozenset[str]:
     )
 
 
+def _unrolled(jaxpr: core.Jaxpr) -> int:
+    """The operations in a row. Of its loops and branches, only the longest counts."""
+    calls, longest = 0, 0
+    for equation in jaxpr.eqns:
+        sizes = list(map(_unrolled, core.jaxprs_in_params(equation.params)))
+        if equation.primitive.name in ("scan", "while", "cond"):
+            longest = max(longest, *sizes)
+        else:
+            calls += sum(sizes)
+    return max(len(jaxpr.eqns) + calls, longest)
+
+
 def _opened(closed: core.ClosedJaxpr, lift: bool) -> tuple[core.Jaxpr, list[Any]]:
     """The jaxpr with what it captured as its last inputs, and their values."""
     jaxpr = closed.jaxpr.replace(
@@ -238,10 +259,25 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
             "call `scipy.optimize.minimize(fun, x0, jac=jac, method=jaxtr.scipy_method)`."
         )
         raise
+    if direct is None and (length := _unrolled(closed.jaxpr)) > MOST_OPERATIONS:
+        raise ValueError(
+            f"The function has {length:,} operations in a row, and over {MOST_OPERATIONS:,} would "
+            "take far too long to compile. JAX unrolls a Python loop: vectorise it with array "
+            "operations or `jax.vmap`, or write it with `jax.lax.scan`."
+        )
     (jaxpr, captured), equations = _opened(closed, lift), list(equations_of(closed.jaxpr))
+    comparable = fingerprint(jaxpr)
+    if any("hi_primitive" in equation.primitive.name for equation, _ in equations):
+        # Such a one, as `custom_root` makes, holds new closures and hides its body until expanded.
+        whole = jax.jit(lambda *flat: jax.core.eval_jaxpr(jaxpr, (), *flat))
+        expanded = whole.trace(*leaves, *captured).lojax.jaxpr
+        comparable, equations = (
+            with_constants(expanded),
+            [*equations, *equations_of(expanded.jaxpr)],
+        )
     references = tuple(c if isinstance(c, jax.Ref) and not is_traced(c) else None for c in captured)
     poles = _has_roots(closed.jaxpr), _saturations(closed.jaxpr)  # these depend on the numbers
-    key = fingerprint(jaxpr), skeletons[0], poles, tuple(c is None or id(c) for c in references)
+    key = comparable, skeletons[0], poles, tuple(c is None or id(c) for c in references)
     program = Program(
         jaxpr=jaxpr,
         references=references,

@@ -29,8 +29,13 @@ def is_data(leaf: Any) -> bool:
 
 
 def unseen_by_jax(leaf: Any) -> Any:
-    """A NumPy array as a new view: JAX may hold an old copy. See `Surroundings.unseen_by_jax`."""
+    """A NumPy array as a new view: JAX may hold an old copy. See `_watcher.twins`."""
     return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
+def entry_name(root: str, path: Any, shape: tuple[int, ...], index: int) -> str:
+    place = ", ".join(map(str, np.unravel_index(index, shape)))
+    return f"{root}{jax.tree_util.keystr(path)}" + (f"[{place}]" if shape else "")
 
 
 def is_traced(tree: Any) -> bool:

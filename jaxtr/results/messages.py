@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr.core.status import Reason, Status
-
-X64 = 'turn on x64 with `jax.config.update("jax_enable_x64", True)` and use float64 parameters'
+from jaxtr.problem.intake import X64
+from jaxtr.problem.trees import entry_name
 
 
 class Remarks(NamedTuple):
@@ -42,7 +42,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "Every way down led to a non-finite value or gradient; stopped {where}. If x is at the "
-        "edge of the objective's domain, give that edge as `bounds`, or change variables."
+        "edge of the objective's domain, set `bounds` a little inside it, or change variables."
     ),
     Status.STOPPED: "Stopped by the callback {where}. Start again from this x to go on.",
     Status.INTERRUPTED: "Interrupted {where}. Start again from this x to go on.",
@@ -102,11 +102,6 @@ _PLAIN_ONLY = (
     "are badly scaled or singular, and explains those that it cannot: try without that option."
 )
 MOST_NAMED = 8
-
-
-def entry_name(root: str, path: Any, shape: tuple[int, ...], index: int) -> str:
-    place = ", ".join(map(str, np.unravel_index(index, shape)))
-    return f"{root}{jax.tree_util.keystr(path)}" + (f"[{place}]" if shape else "")
 
 
 def _names(chosen: np.ndarray, gradient: Any) -> str:

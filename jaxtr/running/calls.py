@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.iterate import Iterate
-from jaxtr.problem import compiling, memory
+from jaxtr.problem import compiling, intake, memory
 from jaxtr.problem.bounds import check_order, split_bounds
 from jaxtr.problem.inputs import Inputs, gather
 from jaxtr.problem.objective import Objective
@@ -111,6 +111,7 @@ def prepare(
 ) -> Call:
     """`functions` are the objective, `hessp` and the preconditioner."""
     x0, signature, (_, calls, probe) = as_floats(x0), None, memory.memories()
+    args = intake.checked(intake.as_tuple(args))
     if constraints is None and not isinstance(probe, jax.core.Tracer):
         signature, leaves = _signature((x0, functions), (args, split_bounds(bounds)), options)
         if (entry := calls.recall(signature)) is not None:

@@ -91,6 +91,12 @@ class Attributes(Holder):
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
+class Cell(Attributes):
+    names: tuple[str, ...] = ("cell_contents",)
+    variable: str = ""
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
 class ClassAttributes(Attributes):
     def get(self, key: str) -> Any:
         return vars(self.owner).get(key, MISSING)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import numbers
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr.core import platform
-from jaxtr.problem.trees import is_traced
-from jaxtr.results.messages import entry_name
+from jaxtr.problem.trees import entry_name, is_traced
+
+Refusals = dict[Any, Exception]  # by heading; under None, that of a table used as a matrix
 
 
 @dataclasses.dataclass
@@ -55,6 +57,13 @@ def _refusal(name: str, entries: np.ndarray, wrong: Iterable[int]) -> TypeError:
         )
     kind = "a string" if isinstance(value, str | bytes) else f"of type {type(value).__name__}"
     return TypeError(f"`{place}` is {kind}, {str(value)!r}, and not a number. Convert it first.")
+
+
+def masked(name: str) -> ValueError:
+    return ValueError(
+        f"`{name}` has masked entries, and JAX would drop the mask. Leave out those rows, or pass "
+        "its `.filled(0)` and its `.mask` as two arrays."
+    )
 
 
 def _from_objects(name: str, entries: np.ndarray) -> np.ndarray:
@@ -121,7 +130,8 @@ def read(name: str, given: Any, typed: bool = False, of_batch: bool = False) -> 
     if values.dtype.kind == "O" or values.dtype.names:
         values = _from_objects(name, values)
     if typed and values.dtype.kind in "biu":
-        return Column(name, values, masked, is_narrow(given), typed=True)
+        values = values if values.dtype.kind == "b" else cast(values, np.dtype(float), typed)
+        return Column(name, values, masked, is_narrow(given), typed=values.dtype.kind != "f")
     values = np.asarray(values, complex if values.dtype.kind == "c" else float)
     if masked is not None:
         values = np.where(masked, np.nan, values)
@@ -135,9 +145,23 @@ def headings(given: Any) -> Any:
     return given if isinstance(given, Mapping) else getattr(given, "columns", None)
 
 
-def read_table(name: str, given: Any, refusals: dict[Any, Exception]) -> dict[Any, Column]:
+def labelled(given: Any) -> Any:
+    """A Series with names for its index as a dict. Anything else stays."""
+    labels = given.keys() if hasattr(given, "to_numpy") and hasattr(given, "keys") else ()
+    if not len(labels) or not all(isinstance(label, str) for label in labels):
+        return given
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"The labels {[*labels]} name one parameter twice.")
+    return {label: np.asarray(given[label])[()] for label in labels}
+
+
+def read_table(name: str, given: Any, refusals: Refusals) -> dict[Any, Column]:
     """The columns that hold numbers. The others get a refusal, in case they are asked for."""
     table = {}
+    refusals[None] = TypeError(
+        f"`{name}` is a table, which the function gets as a dict of columns, to be read as "
+        "`table[heading]`. If it is meant as a matrix, pass one, as from `.to_numpy()`."
+    )
     for key in headings(given):
         try:
             table[key] = read(f"{name}[{key!r}]", given[key], typed=True)
@@ -147,20 +171,24 @@ def read_table(name: str, given: Any, refusals: dict[Any, Exception]) -> dict[An
 
 
 @contextlib.contextmanager
-def refusing() -> Iterator[dict[Any, Exception]]:
+def refusing() -> Iterator[Refusals]:
     """Refusals by heading, which take the place of the error for a missing column."""
-    refusals: dict[Any, Exception] = {}
+    refusals: Refusals = {}
     try:
         yield refusals
-    except KeyError as error:
-        if len(error.args) == 1 and error.args[0] in refusals:
-            raise refusals[error.args[0]] from None
+    except (KeyError, TypeError, AttributeError) as error:
+        key = error.args[0] if isinstance(error, KeyError) and error.args else ""
+        if isinstance(key, str | int) and key in refusals:
+            raise refusals[key] from None
+        as_matrix = re.search(r"\bdict\b|slice|dtype object", str(error)) or not isinstance(
+            key, str
+        )
+        if as_matrix and None in refusals:
+            raise refusals[None] from error
         raise
 
 
-def read_variables(
-    name: str, given: Any, refusals: dict[Any, Exception], of_batch: bool = False
-) -> Any:
+def read_variables(name: str, given: Any, refusals: Refusals, of_batch: bool = False) -> Any:
     """The independent variables, as a pytree of columns."""
     if given is None:
         return None

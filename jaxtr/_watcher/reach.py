@@ -18,17 +18,18 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxtr.problem.holders import (
+from jaxtr._watcher.holders import (
     MISSING,
     Attributes,
     BoundArguments,
+    Cell,
     ClassAttributes,
     Entries,
     Holder,
     Items,
     slots_of,
 )
-from jaxtr.problem.packages import IMPURE, is_foreign, is_pure, module_of, package_of
+from jaxtr._watcher.packages import IMPURE, is_foreign, is_pure, module_of, package_of
 
 UNKNOWN = Holder(())
 
@@ -81,6 +82,21 @@ def _paths(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
     return tuple(dict.fromkeys(map(tuple, paths)))
 
 
+@functools.lru_cache(maxsize=1024)
+def _assigns(code: types.CodeType) -> bool:
+    return any(
+        step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL")
+        or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
+        or (step.opname == "LOAD_GLOBAL" and step.argval in ("globals", "exec"))
+        for step in _instructions(code)
+    )
+
+
+def assigns(value: Any) -> bool:
+    is_users = type(value) is types.FunctionType and not is_pure(module_of(value))
+    return is_users and _assigns(value.__code__)
+
+
 def _along(value: Any, attributes: list[str]) -> Iterator[Holder]:
     """Of a module, only what is named is read."""
     if not isinstance(value, types.ModuleType):
@@ -107,7 +123,7 @@ def _is_special(name: Any) -> bool:
 def _of_function(function: types.FunctionType) -> Iterator[Holder]:
     code, own = function.__code__, function.__globals__
     cells = {
-        name: Attributes(cell, True, ("cell_contents",))
+        name: Cell(cell, True, variable=name)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)
     }
     yield Attributes(function, True, ("__code__", "__defaults__", "__kwdefaults__"))
