@@ -90,6 +90,7 @@ def test_the_mask_of_a_structured_array_is_not_dropped():
     )
 
 
+@pytest.mark.thorough
 def test_the_labels_of_a_series_of_starts_are_read():
     t = np.linspace(0, 3, 30)
     start = pd.Series({"rate": 1.5, "level": 1.0})
@@ -103,6 +104,7 @@ def test_the_labels_of_a_series_of_starts_are_read():
     assert fit.predict([1.0])[0] == pytest.approx(2 * np.exp(-1.5))
 
 
+@pytest.mark.thorough
 def test_the_size_of_a_batch_does_not_change_the_model():
     t, rows = np.linspace(0, 1, 30), np.array([[1.0, k, 2] for k in (1, 2, 3)])
     curves = rows @ t ** np.arange(3)[:, None]
@@ -137,6 +139,7 @@ def test_the_body_of_a_scan_is_not_stale(form):
         assert jaxtr.minimize(loss, 0.0).x == pytest.approx(cell.gain)
 
 
+@pytest.mark.thorough
 def test_two_rules_on_an_argument_do_not_share_a_program():
     for slope in (1.0, 0.25):
         rounded = jax.custom_jvp(lambda a: jnp.round(a))
@@ -148,6 +151,7 @@ def test_two_rules_on_an_argument_do_not_share_a_program():
         assert jax.grad(solve)(2.2) == pytest.approx(slope)
 
 
+@pytest.mark.thorough
 def test_a_warm_solver_gives_no_wrong_derivative():
     solver = jaxtr.Solver(lambda x, a: (x - a) ** 2, method=PLAIN)
 
@@ -163,6 +167,7 @@ def test_a_warm_solver_gives_no_wrong_derivative():
     assert jax.grad(lambda a: a * solution(jax.lax.stop_gradient(a)))(3.0) == pytest.approx(3)
 
 
+@pytest.mark.thorough
 def test_a_model_with_a_callback_fits():
     """It fails whenever XLA runs the callback on a thread of its own, where x64 is off."""
 
@@ -260,6 +265,7 @@ def test_differences_of_integer_timestamps_stay_exact():
     assert result.x == pytest.approx(3.5)
 
 
+@pytest.mark.thorough
 def test_minimize_takes_tables_and_names_what_it_cannot_use():
     frame = pd.DataFrame(
         {"t": [0, 1, 2], "y": [1.0, 3, 5], "day": pd.date_range("2020", periods=3)}
@@ -284,6 +290,7 @@ def test_a_frame_used_as_a_matrix_is_named(use):
         jaxtr.curve_fit(use, frame, [1, 2, 3], {"b": [1, 1]})
 
 
+@pytest.mark.thorough
 def test_sides_that_cannot_be_pairs_and_labelled_sides_are_read():
     y, start = np.array([1.0, 2, 6]), pd.Series({"sigma": 1.0, "mean": 0.0})
     assert jaxtr.likelihood_fit(normal, [1, 1], y, bounds=([0, 0], [2, 9])).x[0] == 2
@@ -298,6 +305,7 @@ def test_sides_that_cannot_be_pairs_and_labelled_sides_are_read():
 SHAPE = np.linspace(1, 2, 7)
 
 
+@pytest.mark.thorough
 def test_another_thread_sees_the_users_own_array():
     own, seen = id(SHAPE), []
 
