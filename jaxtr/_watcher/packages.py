@@ -37,6 +37,10 @@ def is_pure(module: Any) -> bool:
     return package_of(module) in _PURE
 
 
+def is_users_function(value: Any) -> bool:
+    return type(value) is types.FunctionType and not is_pure(module_of(value))
+
+
 def is_of_jax(value: Any) -> bool:
     return package_of(module_of(value)) in _OF_JAX
 

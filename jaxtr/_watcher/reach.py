@@ -29,7 +29,14 @@ from jaxtr._watcher.holders import (
     Items,
     slots_of,
 )
-from jaxtr._watcher.packages import IMPURE, is_foreign, is_pure, module_of, package_of
+from jaxtr._watcher.packages import (
+    IMPURE,
+    is_foreign,
+    is_pure,
+    is_users_function,
+    module_of,
+    package_of,
+)
 
 UNKNOWN = Holder(())
 
@@ -93,8 +100,7 @@ def _assigns(code: types.CodeType) -> bool:
 
 
 def assigns(value: Any) -> bool:
-    is_users = type(value) is types.FunctionType and not is_pure(module_of(value))
-    return is_users and _assigns(value.__code__)
+    return is_users_function(value) and _assigns(value.__code__)
 
 
 def _along(value: Any, attributes: list[str]) -> Iterator[Holder]:

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from jaxtr._watcher.holders import Attributes, Holder
-from jaxtr._watcher.packages import is_pure, module_of, package_of
+from jaxtr._watcher.packages import is_users_function, package_of
 from jaxtr._watcher.surroundings import MOST_VALUES, Surroundings
 
 _EPOCH = jax.make_user_context(None)  # a key of all JAX's caches of traces
@@ -87,7 +87,7 @@ def _twin(value: Any, known: dict[int, Any]) -> Any:
         if type(value) in (np.ndarray, np.memmap, np.matrix):
             known[id(value)] = value.view()
         # JAX's caches hold a function weakly, so one with no weak reference is in none of them.
-        elif _is_users(value) and weakref.getweakrefcount(value):
+        elif is_users_function(value) and weakref.getweakrefcount(value):
             known[id(value)] = copy = _copy_of(value, value.__globals__, value.__closure__)
             copy.__defaults__ = _twin(value.__defaults__, known)
         else:
@@ -101,7 +101,7 @@ def _private(value: Any, known: dict[int, Any]) -> Any:
         return known[id(value)]
     if type(value) is functools.partial:
         return functools.partial(_private(value.func, known), *value.args, **value.keywords)
-    if not _is_users(value):
+    if not is_users_function(value):
         return _rebuilt(value, functools.partial(_private, known=known))
     shared, cells = value.__globals__, value.__closure__ or ()
     own = known.setdefault(id(shared), dict(shared))
@@ -111,10 +111,6 @@ def _private(value: Any, known: dict[int, Any]) -> Any:
             new.cell_contents = _private(old.cell_contents, known)
     own |= {n: _private(shared[n], known) for n in value.__code__.co_names if n in shared}
     return copy
-
-
-def _is_users(value: Any) -> bool:
-    return type(value) is types.FunctionType and not is_pure(module_of(value))
 
 
 def _copy_of(function: Any, own: dict[str, Any], cells: Any) -> types.FunctionType:

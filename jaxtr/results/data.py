@@ -37,8 +37,8 @@ def not_finite(args: Split) -> Iterator[str]:
 
 
 @jax.jit
-def _demoted(status: Array, reason: Array, spoilt: Any) -> dict[str, Array]:
-    wrong = spoilt & (status == Status.CONVERGED.value)
+def _demoted(status: Array, reason: Array, doubted: Any) -> dict[str, Array]:
+    wrong = doubted & (status == Status.CONVERGED.value)
     status = jnp.where(wrong, Status.STALLED.value, status)
     reason = jnp.where(wrong, Reason.PRECISION.value, reason)
     return {"status": status, "reason": reason, "success": status == Status.CONVERGED.value}
