@@ -22,7 +22,7 @@ from jaxtr.core.problem import Box
 from jaxtr.problem import compiling, devices, intake, precision
 from jaxtr.problem.bounds import Bounds, to_box
 from jaxtr.problem.inputs import gather
-from jaxtr.problem.least_squares import SumOfSquares
+from jaxtr.problem.least_squares import SumOfSquares, SumOfTerms
 from jaxtr.problem.options import (
     UNLIMITED,
     check_state,
@@ -104,16 +104,21 @@ def _lay_out(params: chex.ArrayTree, frozen: Any) -> tuple[Layout, list[Array]]:
     return lay_out(params, frozen(params) if is_function else frozen)
 
 
-def _bind(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
+def _bind(
+    function: Callable[..., Any], extra: dict[str, Any], given: int = 1
+) -> Callable[..., Any]:
     """The function of the parameters alone, given the extra keywords that it takes."""
     if isinstance(function, SumOfSquares):
-        return dataclasses.replace(function, residuals=_bind(function.residuals, extra))
+        residuals = _bind(function.residuals, extra, 1 + (function.over is not None))
+        return dataclasses.replace(function, residuals=residuals)
+    if isinstance(function, SumOfTerms):
+        return SumOfTerms(tuple(_bind(term, extra) for term in function.terms))  # type: ignore[misc]
     if not callable(function):
         raise TypeError(f"The objective must be a function of the parameters, not {function!r}.")
     parameters = list(inspect.signature(function).parameters.values()) if extra else []
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
     names = [parameter.name for parameter in parameters]
-    named = {k: v for k, v in extra.items() if k in names[1:] or (takes_any and k != names[0])}
+    named = {k: v for k, v in extra.items() if k not in names[:given] and (takes_any or k in names)}
     return functools.partial(function, **intake.checked(named))
 
 
@@ -210,6 +215,12 @@ def _move(
     traced = is_traced((theta, before, x))
     plain = _plain_move if traced else _compiled_plain_move
     second = _second_move if traced else _compiled_second_move
+    if method.safeguards and theta[0].problem(theta[1]).damped_cost:
+        # Its matrix is its preconditioner, and the second stage takes far longer to compile.
+        alone = dataclasses.replace(method, precondition=False)
+        return plain(
+            theta, limits, before._replace(stage=jnp.full_like(before.stage, PLAIN)), x, alone
+        )
     updates, state = plain(theta, limits, before, x, method)
     if not engine.may_go_on(state.iterate):
         return updates, state

@@ -15,6 +15,7 @@ from jaxtr.core import (
     bounds,
     curvature,
     curvature_test,
+    damped,
     history,
     line_search,
     lockstep,
@@ -156,6 +157,20 @@ def _with_step(
     return state, found.test, gives_up
 
 
+def _with_damped_step(task: Task, state: Iterate, here: Evaluation, wanted: Array) -> Iterate:
+    def find(on: Array, last: Iterate) -> Iterate:
+        step, radius, values = damped.step(task.problem, here, last.standpoint, on)
+        return last._replace(
+            step=step,
+            search=line_search.begin(last.search),
+            region=last.region._replace(radius=radius),
+            nfev=last.nfev + values,
+            nhev=jnp.minimum(last.nhev + task.problem.damped_cost, task.limits.maxhev),
+        )
+
+    return loops.only_if(wanted, find, state)
+
+
 @jax.named_scope("jaxtr.step")
 def stop_or_find_step(
     task: Task, state: Iterate, here: Evaluation, wanted: Array, diverged: Array
@@ -177,6 +192,10 @@ def stop_or_find_step(
     request = Request(
         stepping | testing, found.confirming, testing, certifying, found.retrying, left
     )
+    if rules.damped:
+        state = _with_damped_step(task, state, here, stepping)
+        request, here = request._replace(wanted=testing), here._replace(gauss_newton=None)
+        stepping = jnp.asarray(False)
     if not rules.preconditioners:
         state, test, gives_up = _with_step(task, state, here, request, stepping)
         return state, Ending(ended | gives_up, diverged, test)

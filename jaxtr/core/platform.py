@@ -21,6 +21,7 @@ class Platform(NamedTuple):
     packing: bool  # a small solve is made into one kernel
     branches: bool  # one costs so little that it may stand inside each product
     blocks: bool  # a long sum of squares is taken in pieces that stay in cache
+    jacobian_rows: int  # that are held at once, while J'J is summed over points
     # Which factor.
     by_rows: bool  # elimination may take a row at a time
     # How a batch goes.
@@ -44,6 +45,7 @@ CPU = Platform(
     packing=True,
     branches=True,
     blocks=True,
+    jacobian_rows=1024,
     by_rows=True,
     in_turn=True,
     lockstep_variables=4 if KEEPS_BARRIERS else 2,
@@ -63,6 +65,7 @@ ACCELERATOR = Platform(
     packing=False,
     branches=False,
     blocks=False,
+    jacobian_rows=16384,
     by_rows=False,
     in_turn=False,
     lockstep_variables=12,

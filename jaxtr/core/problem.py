@@ -43,6 +43,15 @@ class Box(NamedTuple):
     upper: Array
 
 
+class NormalEquations(NamedTuple):
+    """Of a sum of squares, on the free variables: J'J, or JJ' if that is smaller."""
+
+    matrix: Array
+    right: Array  # J'r, or r
+    at: Callable[[Array], tuple[Array, Array]]  # another x -> f, and `right` for its r and this J
+    to_step: Operator  # a solution -> the step in x
+
+
 class Evaluation(NamedTuple):
     """The objective and its derivatives at one point."""
 
@@ -52,6 +61,7 @@ class Evaluation(NamedTuple):
     differenced: Array | bool = False  # autodiff failed here, and differences stood in
     jacobian: Operator | None = None  # v -> Jv, likewise
     normal_matrix: Operator | None = None  # T -> TJ'JT', if there is a quicker way than through J
+    normal_equations: Callable[[Array], NormalEquations] | None = None  # given the free variables
 
 
 class Saturation(NamedTuple):
@@ -86,6 +96,7 @@ class Problem:
     product_error: float  # relative
     matmul_eps: float = 0  # where the user has chosen matrix products that round their operands
     gauss_newton: bool = False
+    damped_cost: int = 0  # of a step from the normal equations, in products; zero if none is taken
     costly: bool = False  # a product takes far longer than a pass over x
     local: bool = True  # nothing in the objective rules out a banded Hessian
     coupled: bool = False  # something in it suggests a dense one

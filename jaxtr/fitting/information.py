@@ -16,6 +16,7 @@ from jaxtr.fitting.errors import Covariance, Estimate
 from jaxtr.problem import compiling, intake
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.inputs import gather
+from jaxtr.problem.least_squares import SumOfTerms
 from jaxtr.problem.options import options_from
 from jaxtr.problem.parameters import as_floats, lay_out
 from jaxtr.problem.staging import stage
@@ -162,7 +163,12 @@ def covariance(
         if x.status.ndim:
             raise ValueError("For a batch, use `jax.vmap` to map `covariance` over the members.")
         x = x.x
-    intake.refuse_spoilt(args)
+    if isinstance(fun, SumOfTerms) and any(term.loss is not None for term in fun.terms):
+        raise ValueError(
+            "Huber's covariance needs one loss for all residuals, and this sum has a robust term. "
+            "Write it as one `sum_of_squares`, or resample the data."
+        )
+    intake.refuse_spoilt(intake.as_tuple(args))
     layout, moving = lay_out(as_floats(x))
     check_size(layout.flat.size)
     options = options_from("default", has_aux, derivatives, False)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtr.problem import intake
 from jaxtr.problem.bounds import Bounds, check_order, split_bounds
 from jaxtr.problem.constraints import Outline, flat_values, split_constraints
-from jaxtr.problem.least_squares import SumOfSquares, flat_residuals
+from jaxtr.problem.least_squares import Squares, shrunk, with_aux
 from jaxtr.problem.parameters import Layout, is_complex
 from jaxtr.problem.trees import Split, anonymous, is_data, split
 
@@ -92,14 +92,18 @@ def _scalar(value: Any) -> Array:
 def call_objective(has_aux: bool, x: Array, inputs: Inputs) -> tuple[Array, Any]:
     """The value, or the residuals of a sum of squares, and the auxiliary output."""
     fun = inputs.functions.tree[0]
-    squares = isinstance(fun, SumOfSquares)
-    if squares:
-        fun, has_aux = fun.residuals, has_aux or fun.has_aux
-    output = inputs.call(fun, inputs.layout.tree(x))
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With `has_aux=True` the objective must return a pair (value, aux).")
-    output, aux = output if has_aux else (output, None)
-    return flat_residuals(output) if squares else _scalar(output), aux
+    if isinstance(fun, Squares):
+        return inputs.call(fun.flat, has_aux, inputs.layout.tree(x))
+    value, aux = with_aux(inputs.call(fun, inputs.layout.tree(x)), has_aux)
+    return _scalar(value), aux
+
+
+def call_term(k: int, has_aux: bool, x: Array, inputs: Inputs) -> Array:
+    """The residuals of one term, whose `over` has been replaced by one point."""
+    fun = inputs.functions.tree[0]
+    term = fun.terms[k]
+    r = inputs.call(term.at, term.over, has_aux and not fun.has_aux, inputs.layout.tree(x))[0]
+    return r if term is fun else shrunk(term.loss, r)
 
 
 def call_constraints(x: Array, inputs: Inputs) -> tuple[Array, Outline]:

@@ -20,13 +20,14 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def _map_named(function: Callable[[str, Any], Any], args: Any, is_leaf: Any = None) -> Any:
-    def at(path: Any, leaf: Any) -> Any:
-        return function(
-            ("args" if type(args) is tuple else "keywords") + jax.tree_util.keystr(path), leaf
-        )
+def _name(path: Any) -> str:
+    """Of a leaf in a tuple of arguments, or in a dict of keywords."""
+    root = getattr(path[0], "key", None) or f"args{jax.tree_util.keystr(path[:1])}"
+    return root + jax.tree_util.keystr(path[1:])
 
-    return jax.tree.map_with_path(at, args, is_leaf=is_leaf)
+
+def _map_named(function: Callable[[str, Any], Any], args: Any, is_leaf: Any = None) -> Any:
+    return jax.tree.map_with_path(lambda at, leaf: function(_name(at), leaf), args, is_leaf=is_leaf)
 
 
 def _hardly_varies(array: np.ndarray) -> np.ndarray:
@@ -102,12 +103,12 @@ def checked(args: Any) -> Any:
 def complaints(args: Any) -> Iterator[str]:
     for path, leaf in jax.tree.leaves_with_path(args):
         if (values := spoilt(leaf)).size:
-            yield complaint(f"args{jax.tree_util.keystr(path)}", values)
+            yield complaint(_name(path), values)
 
 
 def refuse_spoilt(args: Any) -> None:
     """For the front ends that have no result to say it in."""
-    if message := " ".join(complaints(as_tuple(args))):
+    if message := " ".join(complaints(args)):
         raise ValueError(message)
 
 

@@ -11,12 +11,12 @@ from jax import Array
 from jaxtr.core.arrays import Operator, dot
 from jaxtr.core.preconditioners import band
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
-from jaxtr.problem import derivatives, fallback, precision, saturation
+from jaxtr.problem import derivatives, fallback, points, precision, saturation
 from jaxtr.problem.blocks import blocks_of
 from jaxtr.problem.bounds import to_box
 from jaxtr.problem.constraints import Outline, flat_sides
 from jaxtr.problem.inputs import Inputs
-from jaxtr.problem.least_squares import RobustLoss
+from jaxtr.problem.least_squares import RobustLoss, shrunk
 from jaxtr.problem.parameters import Layout
 from jaxtr.problem.tracing import Traced
 from jaxtr.problem.trees import Skeleton
@@ -40,6 +40,7 @@ class Objective:
     way: str = dataclasses.field(metadata={"static": True})
     falls_back: bool = dataclasses.field(metadata={"static": True})  # see `fallback`
     constraints: "Objective | None" = None  # their output is the vector of their values
+    terms: tuple[points.Term, ...] = ()  # of a sum over points
 
     @property
     def aux_skeleton(self) -> Skeleton:
@@ -76,7 +77,7 @@ class Objective:
 
     def _finished(self, dtype: Any, output: Array) -> Array:
         output = output.astype(dtype)
-        return output if self.loss is None else self.loss.shrunk(output)
+        return shrunk(self.loss, output)
 
     def value(
         self, x: Array, inputs: Inputs, outer: Operator | None = None
@@ -152,8 +153,15 @@ class Objective:
         gradient = vjp(r)
         point = Point(x, dot(r, r) / 2, differenced_where_nan(r, gradient), aux)
         differenced = self.falls_back and _was_differenced(gradient, point)
+        finish, at = functools.partial(self._finished, x.dtype), (x, r, point.gradient, vjp)
+        given = self.terms, inputs, finish, lambda y: self.raw(y, inputs)[0], at
         return Evaluation(
-            point, lambda v: self.newton(x, inputs).hessian(v), product, differenced, jvp
+            point,
+            lambda v: self.newton(x, inputs).hessian(v),
+            product,
+            differenced,
+            jvp,
+            normal_equations=functools.partial(points.normal_equations, *given),
         )
 
     def in_blocks(self, problem: Problem, inputs: Inputs) -> Problem:
@@ -244,6 +252,9 @@ class Objective:
             product_error=eps ** (2 / 3 if differenced else 1),
             matmul_eps=precision.coarsest(program.precisions),
             gauss_newton=self.squares and hessp is None,
+            damped_cost=0
+            if hessp or preconditioner
+            else points.cost(self.terms, inputs, program.work),
             costly=costly,
             local=not (long_sums and heavy),
             coupled=long_sums or costly,

@@ -12,10 +12,10 @@ from jax import Array
 from jaxtr._watcher import Surroundings
 from jaxtr.core.arrays import dot, is_sharded
 from jaxtr.core.tolerances import FEW
-from jaxtr.problem import derivatives, memory
+from jaxtr.problem import derivatives, memory, points
 from jaxtr.problem.constraints import check_sides
 from jaxtr.problem.inputs import Inputs, call_constraints, call_objective, call_operator
-from jaxtr.problem.least_squares import SumOfSquares
+from jaxtr.problem.least_squares import Squares
 from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
 from jaxtr.problem.parameters import is_inexact
@@ -94,11 +94,14 @@ def trace_objective(inputs: Inputs, x: Array, options: Options, lift: bool) -> O
         plain(lambda *values: call_objective(options.has_aux, *values)),
         hessp=None if hessp is None else operator("hessp"),
         preconditioner=None if preconditioner is None else operator("preconditioner"),
-        squares=isinstance(fun, SumOfSquares),
-        loss=fun.loss if isinstance(fun, SumOfSquares) else None,
+        squares=isinstance(fun, Squares),
+        loss=fun.loss if isinstance(fun, Squares) else None,
     )
     objective = _with_derivatives(objective, x, inputs, options.derivatives)
     objective = dataclasses.replace(objective, loss=None)
+    if objective.squares and not constraints and objective.way == derivatives.FORWARD_OVER_REVERSE:
+        terms = points.terms_of(objective.output, x, inputs, options.has_aux, lift)
+        objective = dataclasses.replace(objective, terms=terms)
     if not constraints:
         return objective
     vector = _with_derivatives(plain(lambda *values: call_constraints(*values)), x, inputs, "auto")

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtr.core import curvature, platform
 from jaxtr.core.tolerances import FEW
+from jaxtr.problem import points
 from jaxtr.problem.batching import Batched
 from jaxtr.problem.objective import Objective
 from jaxtr.problem.options import Options
@@ -53,6 +54,7 @@ def most_lanes(theta: Theta, history: int = 0) -> int:
     """That there is room for, and that the objective allows."""
     program, n = theta[0].output.program, theta[1].layout.flat.size
     each = (program.elements + 20 * n) * (n if n <= FEW else 1) + 8 * history
+    each += 3 * points.elements(theta[0].terms, theta[1])
     return min(platform.current().lanes, platform.room() // each) if program.can_be_mapped else 0
 
 

@@ -41,6 +41,7 @@ class Rules(NamedTuple):
     newton_mode: bool
     probe_steps: int
     formed: bool = False  # the model's curvature is a matrix
+    damped: bool = False  # steps come from the normal equations, and CG only tests H
     certifies: bool = False  # a solve that settles can be a success; zero asks `plan` for a radius
     hands_on: bool = False  # a second stage takes what this one leaves in doubt
     preconditioners: tuple[Preconditioner, ...] = ()

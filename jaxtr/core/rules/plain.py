@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import cg, curvature, radius
+from jaxtr.core import cg, curvature, damped, radius
 from jaxtr.core.arrays import count, divide, eps_of, length
 from jaxtr.core.iterate import Standpoint
 from jaxtr.core.line_search import Judgement, Trial
@@ -122,12 +122,15 @@ def rules(method: Method, problem: Problem, size: int) -> Rules:
     # for a saddle short. Even then the zero may be underflow on a plateau.
     brief = method.probe_steps < Method().probe_steps and problem.saturation is None
     policy = acceptance.Policy(problem.eps, method.backtracking, extrapolating)
+    is_damped = problem.damped_cost > 0
+    hurries = hands_on and not is_damped  # no preconditioner would do better than its matrix
     return Rules(
-        plan=functools.partial(plan, hands_on),
+        plan=functools.partial(plan, hurries),
         accept=functools.partial(accept, policy),
-        resize=radius.follow_the_step,
-        assess=functools.partial(assess, brief, hands_on),
-        newton_mode=method.newton_mode,
+        resize=damped.resize if is_damped else radius.follow_the_step,
+        assess=functools.partial(assess, brief, hurries),
+        newton_mode=method.newton_mode and not is_damped,
+        damped=is_damped,
         probe_steps=method.probe_steps,
         formed=curvature.is_formed(problem, size),
         certifies=True,
