@@ -1,5 +1,6 @@
 """Small networks with known answers: differential equations, and a regression."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ class Training(NamedTuple):
 
 def network(rng, sizes):
     """The flat weights, and the function of them and of one input."""
-    pairs = zip(sizes, sizes[1:], strict=False)
+    pairs = itertools.pairwise(sizes)
     layers = [(rng.normal(size=s) / s[0] ** 0.5, 0.1 * rng.normal(size=s[1])) for s in pairs]
     start, unravel = ravel_pytree(jax.tree.map(jnp.asarray, layers))
 

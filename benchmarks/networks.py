@@ -9,7 +9,7 @@ import importlib
 import os
 import time
 
-import equinox
+import equinox  # Optimistix's states are its modules
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,10 +80,18 @@ SOLVERS = {  # each with its steps in one compiled call
 }
 
 
+def _is_tried(name, solver):
+    if solver in ("bfgs", "ssbroyden"):  # their matrix would have 24 million entries
+        return name != "helmholtz-wide"
+    return "batches" not in solver or name in ("helmholtz", "health")
+
+
 def measure(options, name, solver):
+    if not _is_tried(name, solver):
+        return {"calls": [], "curves": []}
     harness.configure(float32=name.endswith("float32"))
     jax.config.update("jax_default_matmul_precision", "highest")
-    (make, steps), curves, advance, first = SOLVERS[solver], [], None, 0.0
+    (make, steps), curves, advance = SOLVERS[solver], [], None
     for seed in range(options.starts):
         x, terms, error = PROBLEMS[name](np.random.default_rng(seed))
         points = jax.tree.map(jnp.asarray, [points for _, points in terms])
@@ -94,8 +102,11 @@ def measure(options, name, solver):
             def advance(carry, points, step=step):
                 return jax.lax.fori_loop(0, steps, lambda _, now: step(*now, points), carry)
 
-            carry, first = harness.timed(functools.partial(advance, (x, init(x, points)), points))
-            jax.block_until_ready(advance(carry, points))  # weak types may compile it again
+            # L-BFGS's state begins with weak types, and so is compiled for twice.
+            calls, carry = [], (x, init(x, points))
+            for _ in range(3):
+                carry, seconds = harness.timed(functools.partial(advance, carry, points))
+                calls.append(seconds)
         carry, spent, curve = (x, init(x, points)), 0.0, []
         while spent < options.seconds:
             start = time.perf_counter()
@@ -104,7 +115,7 @@ def measure(options, name, solver):
             if spent * LOOKS >= options.seconds * (len(curve) + 1):
                 curve.append((spent, error(carry[0])))
         curves.append(curve)
-    return {"first": first, "curves": curves}
+    return {"calls": calls, "curves": curves}
 
 
 def plot(rows, path):
@@ -129,12 +140,14 @@ def main(arguments=None):
     parser.add_argument("--starts", type=int, default=3)
     options = parser.parse_args(arguments)
     rows = harness.run("networks", options, PROBLEMS, functools.partial(measure, options))
-    print("Median error at the end (seconds to the end of the first compiled call)")
+    print("Median error at the end (seconds of the first three calls, which include compilation)")
     for name in next(iter(rows.values())):
         print(name)
         for solver, own in rows.items():
+            if not own[name]["curves"]:
+                continue
             median = np.median([curve[-1][1] for curve in own[name]["curves"]])
-            print(f"  {solver:14} {median:9.3g} ({own[name]['first']:.1f})")
+            print(f"  {solver:14} {median:9.3g} {np.round(own[name]['calls'], 1)}")
     plot(rows, options.out / "networks.png")
 
 

@@ -62,6 +62,24 @@ def one_large_problem(mesh):
     assert set(COLLECTIVES.findall(program.as_text())) == {"all-reduce"}
 
 
+def shared_points(mesh):
+    rng = np.random.default_rng(0)
+    rows, targets = rng.normal(size=(400, 48)), rng.normal(size=400)
+
+    def solve(x, data):
+        loss = jaxtr.sum_of_squares(lambda x, point: point[0] @ x - point[1], over=data)
+        loss += jaxtr.sum_of_squares(lambda x: x)
+        return jaxtr.minimize(loss, x, method=jaxtr.Method(precondition=False))
+
+    inputs = np.zeros(48), jax.device_put((rows, targets), NamedSharding(mesh, P("devices")))
+    program = jax.jit(solve).lower(*inputs).compile()
+    result, text = program(*inputs), program.as_text()
+    assert result.success
+    assert_allclose(result.x, np.linalg.solve(rows.T @ rows + np.eye(48), targets @ rows))
+    assert re.search(r"f64\[48,48\]\S* all-reduce", text)
+    assert not re.search(r"f64\[[\d,]*400,[\d,]*48", text)  # no device holds all of J
+
+
 def two_processes(port, rank):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{port}"
@@ -85,4 +103,4 @@ if __name__ == "__main__":
         jax.config.update("jax_num_cpu_devices", 4)
         mesh = jax.make_mesh((4,), ("devices",), (AxisType[arguments[0]],))
         with jax.set_mesh(mesh if arguments[0] == "Explicit" else None):
-            {"batch": batch, "one_large_problem": one_large_problem}[check](mesh)
+            globals()[check](mesh)

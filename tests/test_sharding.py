@@ -31,7 +31,7 @@ def finish(*processes):
 
 
 @pytest.mark.parametrize("axes", ["Auto", "Explicit"])
-@pytest.mark.parametrize("check", ["batch", "one_large_problem"])
+@pytest.mark.parametrize("check", ["batch", "one_large_problem", "shared_points"])
 @pytest.mark.thorough
 def test_four_devices(check, axes):
     finish(launch(check, axes))

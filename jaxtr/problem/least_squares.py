@@ -88,7 +88,9 @@ def _at_each(function: Callable[[Any], Any], points: Any) -> Any:
         a = a.swapaxes(0, 1).reshape(a.shape[1], -1, *a.shape[3:])
         return a[:, : size // len(a)].reshape(size, *a.shape[2:])
 
-    of_block = jax.checkpoint(jax.vmap(jax.vmap(function)), prevent_cse=False)
+    of_block = jax.vmap(jax.vmap(function))
+    for _ in range(2):  # each derivative uses one up, and Hessian-vector products take two
+        of_block = jax.checkpoint(of_block, prevent_cse=False)
     return jax.tree.map(joined, lax.map(of_block, in_blocks(points, most)[0]))
 
 
