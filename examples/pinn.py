@@ -1,92 +1,91 @@
-"""A physics-informed network for u'' = f on (0, 1): Adam first, then `trust_region`.
+"""A physics-informed network for Δu = exp(u) on a square, with given values on the boundary.
 
-Writes pinn.png, with the loss against wall time beside Adam alone and Adam then L-BFGS.
+Writes pinn.png: the error of the solution against time, beside Adam and L-BFGS.
 """
 
+import itertools
 import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from matplotlib import pyplot
 
 import jaxtr
 
 jax.config.update("jax_enable_x64", True)
-SECONDS = 4
-# With too few points, the network reaches a tiny loss by bending sharply between them.
-points = jnp.linspace(0, 1, 256)
+SECONDS = 5
 
 
-def exact(x):
-    return jnp.sin(3 * jnp.pi * x) * jnp.exp(-x)
+def exact(z):
+    return jnp.log(2 / jnp.cos(0.8 * z[0] + 0.6 * z[1]) ** 2)
 
 
-def network(layers, x):
-    h = jnp.array([2 * x - 1])
+def u(layers, z):
     for weights, bias in layers[:-1]:
-        h = jnp.tanh(h @ weights + bias)
-    return x * (1 - x) * (h @ layers[-1][0] + layers[-1][1])[0]  # zero at both ends
+        z = jnp.tanh(z @ weights + bias)
+    return (z @ layers[-1][0] + layers[-1][1])[0]
 
 
-def residuals(layers):
-    def second(u):
-        return jax.vmap(jax.grad(jax.grad(u)))(points)
-
-    return (second(lambda x: network(layers, x)) - second(exact)) / len(points) ** 0.5
+# Each residual is that of one point.
+def equation(layers, z):
+    return jnp.trace(jax.hessian(u, 1)(layers, z)) - jnp.exp(u(layers, z))
 
 
-gauss_newton = jaxtr.sum_of_squares(residuals)
+def edge(layers, z):
+    return 10 * (u(layers, z) - exact(z))  # without this weight, Adam neglects the boundary
 
 
-def loss(layers):
-    return gauss_newton(layers)
+rng = np.random.default_rng(0)
+interior, boundary, held_out = (rng.uniform(-1, 1, (size, 2)) for size in (800, 200, 2000))
+boundary /= np.abs(boundary).max(axis=1, keepdims=True)
+loss = jaxtr.sum_of_squares(equation, over=interior) + jaxtr.sum_of_squares(edge, over=boundary)
 
 
-def train(optimizer, fun, params, steps_per_look, seconds):
-    """Returns the parameters, and rows of (seconds, loss). Compilation is not timed."""
+@jax.jit
+def error(layers):
+    return jnp.abs(jax.vmap(lambda z: u(layers, z) - exact(z))(held_out)).max()
+
+
+def train(optimizer, layers, steps_per_look):
+    """Rows of (seconds, error). Compilation is not timed."""
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(carry, _):
-        params, state = carry
-        stored = optax.tree.get(state, "value") is not None
-        value, grad = (
-            optax.value_and_grad_from_state(fun)(params, state=state)
-            if stored
-            else jax.value_and_grad(fun)(params)
+    def step(_, carry):
+        layers, state = carry
+        if optax.tree.get(state, "value") is None:
+            value, grad = jax.value_and_grad(loss)(layers)
+        else:
+            value, grad = optax.value_and_grad_from_state(loss)(layers, state=state)
+        updates, state = optimizer.update(
+            grad, state, layers, value=value, grad=grad, value_fn=loss
         )
-        updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=fun)
-        return (optax.apply_updates(params, updates), state), value
+        return optax.apply_updates(layers, updates), state
 
-    run = jax.jit(lambda carry: jax.lax.scan(step, carry, length=steps_per_look))
-    carry = params, optimizer.init(params)
-    jax.block_until_ready(run(run(carry)[0]))
+    run = jax.jit(lambda carry: jax.lax.fori_loop(0, steps_per_look, step, carry))
+    carry = layers, optimizer.init(layers)
+    jax.block_until_ready(run(run(carry)))
     curve, start = [], time.perf_counter()
-    while time.perf_counter() - start < seconds:
-        carry, values = jax.block_until_ready(run(carry))
-        curve.append((time.perf_counter() - start, float(values[-1])))
-    return carry[0], curve
+    while time.perf_counter() - start < SECONDS:
+        carry = jax.block_until_ready(run(carry))
+        curve.append((time.perf_counter() - start, float(error(carry[0]))))
+    return curve
 
 
-sizes = [(1, 16), (16, 16), (16, 1)]
-keys = jax.random.split(jax.random.key(0), len(sizes))
-layers = [
-    (jax.random.normal(key, size) / size[0] ** 0.5, jnp.zeros(size[1]))
-    for key, size in zip(keys, sizes, strict=True)
+first = [
+    (jnp.array(rng.normal(size=(m, n)) / m**0.5), jnp.array(0.1 * rng.normal(size=n)))
+    for m, n in itertools.pairwise([2, 16, 16, 1])
 ]
-warm, _ = train(optax.adam(1e-2), loss, layers, 2000, 1e-4)  # one look: 2,000 steps
-
 axes = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
-for name, optimizer, fun, steps in [
-    ("Adam", optax.adam(1e-3), loss, 200),
-    ("L-BFGS", optax.lbfgs(), loss, 50),
-    ("trust_region", jaxtr.trust_region(), loss, 2),
-    ("trust_region, sum_of_squares", jaxtr.trust_region(), gauss_newton, 2),
+for name, optimizer, steps in [
+    ("Adam", optax.adam(optax.exponential_decay(1e-2, 1000, 0.5)), 50),
+    ("L-BFGS", optax.lbfgs(memory_size=30), 50),
+    ("trust_region", jaxtr.trust_region(), 2),
 ]:
-    params, curve = train(optimizer, fun, warm, steps, SECONDS)
-    error = jnp.max(jnp.abs(jax.vmap(network, (None, 0))(params, points) - exact(points)))
-    print(f"{name}: loss {loss(params):.1e}, largest error {error:.1e}")
+    curve = train(optimizer, first, steps)
+    print(f"{name}: largest error {curve[-1][1]:.1e}")
     axes.semilogy(*zip(*curve, strict=True), label=name)
-axes.set(xlabel="seconds after 2,000 steps of Adam", ylabel="loss")
+axes.set(xlabel="seconds", ylabel="largest error at held-out points")
 axes.legend()
 axes.figure.savefig("pinn.png", dpi=100)

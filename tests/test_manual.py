@@ -51,7 +51,7 @@ EXPECTED = {
     "on_a_gpu": r"(CONVERGED, (8[6-9]|9\d)\.\d% right.*){3}",
     "optimal_control": r"(CONVERGED[^\n]*gain \[[-. \d]+\].*){3}INFEASIBLE",
     "paths": r"steihaug: \d+ iterations",
-    "pinn": r"sum_of_squares: loss \S+, largest error \S+e-0[4-9]",
+    "pinn": r"trust_region: largest error \S+e-(0[5-9]|1)",
     "pixel_fits": r"4096 CONVERGED.*9[2-6]% of lifetimes",
     "quickstart": r"Converged.*frequency = (2\.99|3\.00)",
     "remission": r"Converged.*hazard_ratio +0\.177 .*shape +1\.37 +0\.20.*is -106\.579",

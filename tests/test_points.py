@@ -121,7 +121,9 @@ def test_the_normal_equations_give_levenbergs_step(count, monkeypatch):
     @jax.jit
     def steps(x):
         system = problem.evaluate(x).normal_equations(jnp.asarray(free))
-        damped = system.matrix + jnp.eye(len(system.matrix))
+        damped = (
+            jnp.tril(system.matrix) + jnp.tril(system.matrix, -1).T + jnp.eye(len(system.matrix))
+        )
         ours = system.to_step(jnp.linalg.solve(damped, system.right))
         j = jnp.where(free[None], jax.jacfwd(lambda x: loss.flat(False, x)[0])(x), 0)
         return ours, damped, -jnp.linalg.solve(j.T @ j + jnp.eye(N), loss.flat(False, x)[0] @ j)

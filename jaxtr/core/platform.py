@@ -21,7 +21,7 @@ class Platform(NamedTuple):
     packing: bool  # a small solve is made into one kernel
     branches: bool  # one costs so little that it may stand inside each product
     blocks: bool  # a long sum of squares is taken in pieces that stay in cache
-    jacobian_rows: int  # that are held at once, while J'J is summed over points
+    jacobian_rows: int  # that are held at once, while J'J is summed; on a CPU, they stay in cache
     # Which factor.
     by_rows: bool  # elimination may take a row at a time
     # How a batch goes.
@@ -45,7 +45,7 @@ CPU = Platform(
     packing=True,
     branches=True,
     blocks=True,
-    jacobian_rows=1024,
+    jacobian_rows=256,
     by_rows=True,
     in_turn=True,
     lockstep_variables=4 if KEEPS_BARRIERS else 2,

@@ -46,7 +46,7 @@ class Box(NamedTuple):
 class NormalEquations(NamedTuple):
     """Of a sum of squares, on the free variables: J'J, or JJ' if that is smaller."""
 
-    matrix: Array
+    matrix: Array  # its lower triangle alone is sure to be filled
     right: Array  # J'r, or r
     at: Callable[[Array], tuple[Array, Array]]  # another x -> f, and `right` for its r and this J
     to_step: Operator  # a solution -> the step in x

@@ -80,7 +80,7 @@ def in_blocks(points: Any, most: int) -> tuple[Any, Array]:
 
 def _at_each(function: Callable[[Any], Any], points: Any) -> Any:
     """`vmap`, in memory that grows with the output alone, under differentiation too."""
-    size, most = len(jax.tree.leaves(points)[0]), 4 * platform.current().jacobian_rows
+    size, most = len(jax.tree.leaves(points)[0]), 16 * platform.current().jacobian_rows
     if size <= most:
         return jax.vmap(function)(points)
 

@@ -21,6 +21,7 @@ from jaxtr.problem.tracing import Traced, trace
 MOST_ROWS = 8192  # of the matrix that is formed; 512 MiB in float64
 MOST_ELEMENTS = 2**28  # of J, which is held whole if JJ' is the smaller matrix
 MOST_PRODUCTS = 300  # that forming it may cost: CG takes as many for one step of a network
+STRIPS = 4  # these save three eighths of the work
 
 
 def _with_arrays(inputs: Inputs, places: tuple[int, ...], own: Any) -> Inputs:
@@ -105,6 +106,16 @@ def cost(terms: tuple[Term, ...], inputs: Inputs, work: int) -> int:
     return products if fits and products <= MOST_PRODUCTS else 0
 
 
+def _lower_gram(a: Array) -> Array:
+    """AA', in strips that end at the diagonal. XLA has no symmetric product of its own."""
+    size, strips = a.shape[-2], []
+    for first in range(0, size, height := -(-size // STRIPS)):
+        last = min(first + height, size)
+        strip = matmul(a[..., first:last, :], a[..., :last, :].mT)
+        strips.append(jnp.pad(strip, [(0, 0)] * (a.ndim - 1) + [(0, size - last)]))
+    return jnp.concatenate(strips, axis=-2)
+
+
 def _normal_matrix(rows: Callable[[list[Array]], Array], points: list[Array], width: int) -> Array:
     """J'J, over blocks of points. Each device sums its own, and those sums are added."""
     blocks, is_real = in_blocks(points, max(platform.current().jacobian_rows // width, 1))
@@ -112,7 +123,7 @@ def _normal_matrix(rows: Callable[[list[Array]], Array], points: list[Array], wi
     def of_block(block: tuple[list[Array], Array]) -> Array:
         own = jnp.where(block[1][None, :, None, None], jax.vmap(jax.vmap(rows))(block[0]), 0)
         own = own.reshape(len(own), -1, own.shape[-1])
-        return matmul(own.mT, own)
+        return _lower_gram(own.mT)
 
     first = jax.eval_shape(of_block, jax.tree.map(lambda a: a[0], (blocks, is_real)))
     sums = lax.scan(lambda s, b: (s + of_block(b), None), jnp.zeros_like(first), (blocks, is_real))
