@@ -136,7 +136,8 @@ class SumOfSquares(Squares):
     residuals: Callable[..., Any]
     has_aux: bool = dataclasses.field(metadata={"static": True})
     loss: RobustLoss | None = None
-    over: Any = None
+
+    over = None  # not a field: stored fits hold the structure of this class
 
     @property
     def terms(self) -> tuple["SumOfSquares", ...]:  # type: ignore[override]
@@ -157,6 +158,12 @@ class SumOfSquares(Squares):
             return self.at(point, has_aux, x, *args, **keywords)
 
         return at(None) if self.over is None else _at_each(at, self.over)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SumOverPoints(SumOfSquares):
+    over: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -251,4 +258,6 @@ def sum_of_squares(
     if not is_traced(f_scale) and not 0 < (f_scale := np.float64(f_scale)) < np.inf:
         raise ValueError(f"`f_scale` must be finite and above zero, not {f_scale}.")
     robust = None if loss == "linear" else RobustLoss(f_scale, loss)
-    return SumOfSquares(residuals, has_aux, robust, None if over is None else _points(over))
+    if over is None:
+        return SumOfSquares(residuals, has_aux, robust)
+    return SumOverPoints(residuals, has_aux, robust, _points(over))

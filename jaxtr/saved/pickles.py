@@ -28,7 +28,7 @@ from jaxtr.problem.batching import Batched
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.constraints import Constraint, Outline
 from jaxtr.problem.inputs import gather
-from jaxtr.problem.least_squares import RobustLoss, SumOfSquares, SumOfTerms
+from jaxtr.problem.least_squares import RobustLoss, SumOfSquares, SumOfTerms, SumOverPoints
 from jaxtr.problem.options import Options, check_version
 from jaxtr.problem.parameters import Layout
 from jaxtr.problem.trees import Skeleton, Split, skeleton_of
@@ -38,7 +38,8 @@ from jaxtr.solver import Solver, State
 
 _BY_OWN_NAME: tuple[type, ...] = (
     *(Bounds, Constraint, Method, Reason, Status, Solver, Limits, Options, RobustLoss),
-    *(SumOfSquares, SumOfTerms, Result, Remarks, Minima, Layout, Outline, Skeleton, Split),
+    *(SumOfSquares, SumOfTerms, SumOverPoints),
+    *(Result, Remarks, Minima, Layout, Outline, Skeleton, Split),
     *(Covariance, Estimate, Fit, Batched, Data, Model, Parameters, Paths),
     *(MixingModel, likelihood.Likelihood, likelihood.LikelihoodFit),
     *(State, TrustRegionState, problem.Point, problem.ConstraintValues, recycled.Pairs),
