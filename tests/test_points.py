@@ -101,6 +101,11 @@ def test_points_that_do_not_line_up_are_refused(over, complaint):
         jaxtr.sum_of_squares(misfit, over=over)
 
 
+def test_points_may_be_indices():
+    loss = jaxtr.sum_of_squares(lambda x, k: x[k], over=range(1, 3))
+    assert loss(jnp.array([1.0, 2, 4])) == 10
+
+
 def test_only_squares_add_to_squares():
     with pytest.raises(TypeError, match="unsupported operand"):
         jaxtr.sum_of_squares(misfit, over=DATA) + jnp.sum

@@ -195,7 +195,7 @@ def _replicated(r: Array) -> Array:
 
 
 def _points(over: Any) -> Any:
-    points = intake.as_arrays({"over": over}, {})
+    points = intake.as_arrays({"over": np.array(over) if isinstance(over, range) else over}, {})
     intake.refuse_spoilt(points := intake.checked(points))
     leaves = jax.tree.leaves_with_path(points["over"])
     shapes = {
