@@ -7,7 +7,6 @@ Each optimiser runs in a jitted loop for the same time, compilation apart. The t
 import functools
 import importlib
 import os
-import time
 
 import equinox  # Optimistix's states are its modules
 import jax
@@ -109,9 +108,8 @@ def measure(options, name, solver):
                 calls.append(seconds)
         carry, spent, curve = (x, init(x, points)), 0.0, []
         while spent < options.seconds:
-            start = time.perf_counter()
-            carry = jax.block_until_ready(advance(carry, points))
-            spent += time.perf_counter() - start
+            carry, seconds = harness.timed(functools.partial(advance, carry, points))
+            spent += seconds
             if spent * LOOKS >= options.seconds * (len(curve) + 1):
                 curve.append((spent, error(carry[0])))
         curves.append(curve)

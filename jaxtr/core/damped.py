@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxtr.core import bounds, cg
+from jaxtr.core import bounds, cg, whitening
 from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or, length, select
 from jaxtr.core.iterate import Region, Standpoint, Step
 from jaxtr.core.problem import Evaluation, Problem
@@ -39,8 +39,10 @@ def _factorised(matrix: Array, damping: Array, rounding: Array) -> tuple[Array, 
     """Cholesky's factor, and what was added to the diagonal. That covers the rounding of each
     entry, which would leave the matrix indefinite; where it does not, it is raised."""
 
+    diagonal = whitening.diagonal(matrix)
+
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        added = damping + 4 * carry[1] * jnp.diag(matrix)
+        added = damping + 4 * carry[1] * diagonal
         return lax.linalg.cholesky(matrix + jnp.diag(added), symmetrize_input=False), 4 * carry[1]
 
     factor, share = lax.while_loop(
@@ -48,7 +50,7 @@ def _factorised(matrix: Array, damping: Array, rounding: Array) -> tuple[Array, 
         attempt,
         (jnp.full_like(matrix, jnp.nan), rounding / 4),
     )
-    return factor, damping + share * jnp.diag(matrix)
+    return factor, damping + share * diagonal
 
 
 class _Point(NamedTuple):
@@ -102,7 +104,7 @@ def step(
     free = jnp.full_like(point.x, wanted, bool)
     free &= problem.box is None or ~bounds.active(problem.box, point)
     system = here.normal_equations(free)
-    diagonal, noise = jnp.diag(system.matrix), value_error(problem.eps, now.fun)
+    diagonal, noise = whitening.diagonal(system.matrix), value_error(problem.eps, now.fun)
     unit, rounding = diagonal.sum() / point.x.size, eps * len(diagonal) ** 0.5
 
     radius = jnp.where(now.region.radius > 0, now.region.radius, 1)

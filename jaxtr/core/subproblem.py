@@ -154,11 +154,7 @@ def propose(
             rules.preconditioners, situation, own, solve, posed, truncation, budget
         )
         spent += more
-    elif (
-        problem.gauss_newton
-        and not (model.formed or rules.damped)
-        and not platform.current().branches
-    ):
+    elif here.gauss_newton is not None and not model.formed and not platform.current().branches:
         # The choice between J'J and H is made once for the run, and not in each product.
         def run(exact: bool, on: Array, _: object = None) -> tuple[cg.Solution, Array]:
             chosen = posed._replace(hessian=curvature.products(here, exact))

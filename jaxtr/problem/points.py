@@ -120,6 +120,7 @@ def _normal_matrix(rows: Callable[[list[Array]], Array], points: list[Array], wi
     """J'J, over blocks of points. Each device sums its own, and those sums are added."""
     blocks, is_real = in_blocks(points, max(platform.current().jacobian_rows // width, 1))
 
+    @jax.jit  # so that it is traced once, for its type and for the loop
     def of_block(block: tuple[list[Array], Array]) -> Array:
         own = jnp.where(block[1][None, :, None, None], jax.vmap(jax.vmap(rows))(block[0]), 0)
         own = own.reshape(len(own), -1, own.shape[-1])
