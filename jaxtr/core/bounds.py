@@ -1,7 +1,7 @@
 """Bounds, after Lin and Moré's TRON: a Cauchy step, then CG on successive faces of the box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ from jaxtr.core.arrays import (
 from jaxtr.core.lockstep import Lockstep, while_loop
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Box, Point, Problem
+
+T = TypeVar("T")
 
 MOST_FACES = 8  # in one trial step, where each may meet many bounds
 MOST_CUTS = 12  # in one projected search
@@ -80,6 +82,7 @@ class _Faces(NamedTuple):
     faces: Array
     cauchy: Array  # the next face gets one CG step
     going: Array
+    kept: Any
 
 
 def _projected_search(
@@ -126,26 +129,26 @@ def _projected_search(
 
 
 def solve_on_faces(
-    solve: Callable[[Operator, Array, Array, Array, object], cg.Solution],
+    solve: Callable[[Array, Array, Array, Array, T], tuple[cg.Solution, T]],
     model: Model,
     room: Box,
     budget: Array,
     testing: Array,
-    kept: object,
+    kept: T,
     lockstep: Lockstep | None,
-) -> tuple[cg.Solution, Array]:
+) -> tuple[cg.Solution, Array, T]:
     """Minimise the model over steps within `room`. Also returns the step in the variables of x.
 
     Once a bound is in the way, one face gets a single CG step. That keeps the Cauchy decrease on
     which convergence rests, and lets go of every bound that no longer holds its variable.
 
     Args:
-        solve: (projection, model gradient, length used, most products, kept) -> CG's solution.
+        solve: (face, model gradient, length used, most products, kept) -> CG's solution, kept.
         model: The model.
         room: The bounds on the step.
         budget: The most products to spend.
         testing: Solve in full on the first face and stop.
-        kept: What a preconditioner that learns from CG starts with.
+        kept: What `solve` hands from one face to the next. It is returned last.
         lockstep: What takes the place of the loops, if anything does.
     """
     free, most = model.free, model.gradient.size + 3 if model.formed else MOST_FACES
@@ -153,9 +156,9 @@ def solve_on_faces(
 
     def face(now: _Faces) -> _Faces:
         total, cauchy = now.solution, now.cauchy
-        left, project = budget - total.steps, model.restrict(now.free)
+        left = budget - total.steps
         steps = jnp.where(cauchy, jnp.minimum(left - 1, 1), left - 1)
-        part = solve(project, project(now.residual), total.length, steps, total.kept)
+        part, kept = solve(now.free, now.residual, total.length, steps, now.kept)
         cut = _projected_search(model, room, now, part, left - part.steps, lockstep)
         direction = jnp.where(now.free, model.to_step(part.step), 0)
         meets = (direction != 0) & (cut.step == jnp.where(direction > 0, room.upper, room.lower))
@@ -177,21 +180,16 @@ def solve_on_faces(
         blocked = (now.faces == 0) & ~cauchy & ~whole
         unfinished = jnp.where(whole, cauchy & (outcome == cg.TRUNCATED), changed | blocked)
         going = unfinished & ~testing & (now.faces + 1 < most) & (total.steps + 1 < budget)
-        free = now.free & ~meets
-        return _Faces(
-            total, cut.step, now.residual + cut.image, free, now.faces + 1, blocked, going
-        )
+        rest = now.residual + cut.image, now.free & ~meets, now.faces + 1, blocked, going, kept
+        return _Faces(total, cut.step, *rest)
 
     zero, zeros = jnp.zeros((), model.gradient.dtype), jnp.zeros_like(model.gradient)
-    nothing = cg.Solution(
-        zeros, zero, zero, count(cg.TRUNCATED), count(0), zero, zeros, zero, zero, kept
-    )
+    nothing = cg.Solution(zeros, zero, zero, count(cg.TRUNCATED), count(0), zero, zeros, zero, zero)
     unmoved = jnp.zeros_like(room.lower)
     touching = some(free & ((room.lower == 0) | (room.upper == 0))) & ~testing
-    start = _Faces(nothing, unmoved, model.gradient, free, count(0), touching, budget > 0)
+    start = _Faces(nothing, unmoved, model.gradient, free, count(0), touching, budget > 0, kept)
     end = while_loop(lockstep, lambda now: now.going, face, start, 1)
     # Overshoot a little, so that rounding cannot leave a variable just short of its bound.
     arrives = (end.step <= room.lower) | (end.step >= room.upper)
-    return end.solution, finite_or(
-        jnp.where(arrives, end.step * (1 + 8 * eps_of(zero)), end.step), 0
-    )
+    step = jnp.where(arrives, end.step * (1 + 8 * eps_of(zero)), end.step)
+    return end.solution, finite_or(step, 0), end.kept

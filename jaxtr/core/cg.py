@@ -33,13 +33,6 @@ class Truncation(NamedTuple):
     heeds_a_rise: bool = False  # in the residual, as a sign of noise
 
 
-class Observer(NamedTuple):
-    """Sees each product: (kept, p, Hp, p'Hp) -> kept. p'Hp is zero unless clearly positive."""
-
-    kept: Any
-    see: Callable[[Any, Array, Array, Array], Any]
-
-
 class Solution(NamedTuple):
     """An approximate minimiser s of q(s) = g's + s'Hs / 2."""
 
@@ -52,10 +45,9 @@ class Solution(NamedTuple):
     direction: Array  # the last direction p, of unit length
     curvature: Array  # p'Hp for it
     inverse_norm: Array  # s's / s'Hs before any step to the boundary: a lower bound on ||inv(H)||
-    kept: Any = None  # by the observer
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     s: Vector
     r: Vector
     p: Vector
@@ -71,7 +63,18 @@ class _Carry(NamedTuple):
     largest_eigenvalue: Array
     steps: Array
     outcome: Array
-    kept: Any
+
+    def resumed(self, anew: Array) -> "Carry":
+        """From where it stopped. Under a new preconditioner, the directions must start `anew`."""
+        return self._replace(outcome=count(RUNNING), rz=jnp.where(anew, jnp.inf, self.rz))
+
+
+class Run(NamedTuple):
+    """CG, in legs that may each have their own preconditioner."""
+
+    start: Carry
+    go: Callable[[Carry, Operator | None, ArrayLike], Carry]  # until so many steps in all
+    finish: Callable[[Carry], Solution]
 
 
 def distance_to_boundary(ss: Array, sp: Array, radius: Array) -> Array:
@@ -107,19 +110,26 @@ def truncated_cg(
     gradient: Array,
     truncation: Truncation,
     preconditioner: Operator | None = None,
-    observer: Observer | None = None,
+) -> Solution:
+    """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too."""
+    run = prepare(product, gradient, truncation)
+    return run.finish(run.go(run.start, preconditioner, truncation.max_steps))
+
+
+def prepare(
+    product: Operator,
+    gradient: Array,
+    truncation: Truncation,
     size: Array | None = None,
     lockstep: Lockstep | None = None,
-) -> Solution:
-    """Minimise the model from s = 0. The region is Euclidean, with a preconditioner too.
-
-    The loop sees a unit gradient, so that no threshold has the units of f. For a model that has not
-    been scaled, give the gradient's `size`: H is divided by it too, and no square can overflow.
+) -> Run:
+    """The loop sees a unit gradient, so that no threshold has the units of f. For a model that has
+    not been scaled, give the gradient's `size`: H is divided by it too, and no square can overflow.
     In `lockstep` there may be no preconditioner.
     """
     once = functools.partial(once_in, lockstep)
-    size, radius, boundary, tolerance, most = once((size, *truncation[:4]))
-    truncation = Truncation(radius, boundary, tolerance, most, *truncation[4:])
+    size, radius, boundary, tolerance = once((size, *truncation[:3]))
+    truncation = Truncation(radius, boundary, tolerance, *truncation[3:])
     scaled = size is None
     size = length(gradient) if size is None else size
     unit, one = divide(1, size), jnp.ones_like(size)
@@ -127,7 +137,7 @@ def truncated_cg(
     reach, firmness, per = (size, one, one) if scaled else (one, size, unit)
     boundary_squared = (truncation.boundary * (jnp.where(size > 0, unit, 1) if scaled else 1)) ** 2
 
-    def iterate(c: _Carry) -> _Carry:
+    def iterate(preconditioner: Operator | None, most: ArrayLike, c: Carry) -> Carry:
         z = c.r if preconditioner is None else finite_or(preconditioner(c.r), 0)
         rz = c.rr if preconditioner is None else dot(c.r, z)
         beta = rz / c.rz
@@ -162,12 +172,12 @@ def truncated_cg(
 
         alpha = jnp.where(moves, alpha, 0)
         fall = alpha * rz / 2
-        spent = c.steps + 1 >= truncation.max_steps
+        spent = c.steps + 1 >= most
         if truncation.stagnation is not None:
             spent |= fall <= truncation.stagnation * (fall - c.q)
         solved = rr <= truncation.tolerance**2
         after = jnp.where(solved, SOLVED, jnp.where(spent, TRUNCATED, outcome))
-        return _Carry(
+        return Carry(
             s=_axpy(alpha, p, c.s),
             r=r,
             p=p,
@@ -183,7 +193,6 @@ def truncated_cg(
             largest_eigenvalue=largest_eigenvalue,
             steps=c.steps + 1,
             outcome=jnp.where(moves, after, outcome),
-            kept=observer and observer.see(c.kept, p, hp, jnp.where(flat, 0, php)),
         )
 
     residual: Vector = unit * gradient
@@ -191,22 +200,28 @@ def truncated_cg(
         product, residual = _entry_by_entry(product, gradient), [*jnp.unstack(residual.ravel())]
     zero, zeros = jnp.zeros_like(size), jax.tree.map(jnp.zeros_like, residual)
     outcome = jnp.where(jnp.asarray(truncation.max_steps) > 0, count(RUNNING), TRUNCATED)
-    start = _Carry(
+    start = Carry(
         *(zeros, residual, zeros, one, one, one, zero, zero, zero, zero, zero, zero, zero),
         steps=count(0),
         outcome=jnp.where(size == 0, SOLVED, outcome),
-        kept=observer and observer.kept,
     )
-    # Without rounding, n steps would always do.
-    end = while_loop(lockstep, lambda c: c.outcome == RUNNING, iterate, start, gradient.size)
-    if lockstep is not None:
-        s, p = (jnp.stack(entries).reshape(gradient.shape) for entries in (end.s, end.p))
-        end = end._replace(s=s, p=p)
-    return _finish(end, size, reach, firmness, truncation)
+
+    def go(carry: Carry, preconditioner: Operator | None, most: ArrayLike) -> Carry:
+        turn = functools.partial(iterate, preconditioner, once(most))
+        # Without rounding, n steps would always do.
+        return while_loop(lockstep, lambda c: c.outcome == RUNNING, turn, carry, gradient.size)
+
+    def finish(end: Carry) -> Solution:
+        if lockstep is not None:
+            s, p = (jnp.stack(entries).reshape(gradient.shape) for entries in (end.s, end.p))
+            end = end._replace(s=s, p=p)
+        return _finish(end, size, reach, firmness, truncation)
+
+    return Run(start, go, finish)
 
 
 def _finish(
-    end: _Carry, size: Array, unit: Array, firmness: Array, truncation: Truncation
+    end: Carry, size: Array, unit: Array, firmness: Array, truncation: Truncation
 ) -> Solution:
     """Follow the last direction to the boundary, if that is why CG stopped."""
     reach = jnp.where(end.outcome == BOUNDARY, truncation.boundary, truncation.radius)
@@ -224,5 +239,4 @@ def _finish(
         direction=shrink * p,
         curvature=curvature,
         inverse_norm=divide(end.ss, -2 * end.q * firmness),
-        kept=end.kept,
     )

@@ -30,13 +30,13 @@ from jaxtr.core.tolerances import FEW
 SECANT_SIZES = range(4, FEW + 1)  # below, H costs no more than the extra steps would
 
 
-def is_formed(problem: Problem, size: int) -> bool:
-    few = size <= FEW if problem.gauss_newton else problem.costly and size in SECANT_SIZES
-    return problem.allows_matrices and few
+def is_formed(problem: Problem) -> bool:
+    sizes = range(FEW + 1) if problem.gauss_newton else SECANT_SIZES if problem.costly else ()
+    return problem.allows_matrices and problem.size in sizes
 
 
-def takes_secant_steps(problem: Problem, size: int) -> bool:
-    return is_formed(problem, size) and not problem.gauss_newton
+def takes_secant_steps(problem: Problem) -> bool:
+    return is_formed(problem) and not problem.gauss_newton
 
 
 def blank_secant(x: Array) -> Secant:

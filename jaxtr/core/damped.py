@@ -13,6 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxtr.core import bounds, cg, whitening
 from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or, length, select
+from jaxtr.core.factors import cholesky
 from jaxtr.core.iterate import Region, Standpoint, Step
 from jaxtr.core.problem import Evaluation, Problem
 from jaxtr.core.radius import EXCELLENT, GOOD, POOR
@@ -33,24 +34,6 @@ def resize(region: Region, step: Step, rho: Array, taken: Array) -> Array:
     factor = jnp.where(rho < POOR, 1 / 2, jnp.where(step.outcome == cg.SOLVED, widen, 1))
     factor = jnp.where(taken < 1, jnp.maximum(taken, 0.1), factor)
     return jnp.maximum(region.radius * factor, eps_of(rho))
-
-
-def _factorised(matrix: Array, damping: Array, rounding: Array) -> tuple[Array, Array]:
-    """Cholesky's factor, and what was added to the diagonal. That covers the rounding of each
-    entry, which would leave the matrix indefinite; where it does not, it is raised."""
-
-    diagonal = whitening.diagonal(matrix)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        added = damping + 4 * carry[1] * diagonal
-        return lax.linalg.cholesky(matrix + jnp.diag(added), symmetrize_input=False), 4 * carry[1]
-
-    factor, share = lax.while_loop(
-        lambda carry: ~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < 1),
-        attempt,
-        (jnp.full_like(matrix, jnp.nan), rounding / 4),
-    )
-    return factor, damping + share * diagonal
 
 
 class _Point(NamedTuple):
@@ -113,7 +96,10 @@ def step(
     # Beyond this it would change nothing, and take many steps to narrow again.
     widest = unit / jnp.min(jnp.where(diagonal > eps**2 * unit, diagonal, unit)) / rounding
     radius = jnp.minimum(jnp.where(is_slight, MOST_WIDEN, 1) * radius, finite_or(widest, 1))
-    factor, added = _factorised(system.matrix, unit / radius, jnp.full_like(unit, rounding))
+    # The rounding of each entry would leave the matrix indefinite, so the diagonal covers that too.
+    levenberg = system.matrix + jnp.diag(jnp.full_like(diagonal, unit / radius))
+    factor, share = cholesky.shifted(levenberg, diagonal, rounding, 4, 1)
+    added = unit / radius + share * diagonal
 
     def solve(right: Array) -> Array:
         return finite_or(cho_solve((factor, True), right), 0)

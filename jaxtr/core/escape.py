@@ -6,7 +6,7 @@ from jax import Array
 from jaxtr.core import cg, line_search
 from jaxtr.core.arrays import count, divide, dot, finite_or, length, select
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import Iterate, Step
+from jaxtr.core.iterate import Iterate, Preconditioned, Step
 from jaxtr.core.problem import Box, Point
 
 
@@ -41,7 +41,7 @@ def begun(
         search=line_search.begin(state.search),
         progress=state.progress._replace(saddle=state.point.fun, stall_count=count(0)),
     )
-    if state.cache is None:
+    if not isinstance(state, Preconditioned):
         return state
     # Nothing that is known of H holds there.
     zero = jnp.zeros_like(size)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count, select
-from jaxtr.core.iterate import HANDED_ON, LAST, SECOND, TOO_SOFT, Attempt, Iterate, restarted
+from jaxtr.core.iterate import HANDED_ON, LAST, SECOND, TOO_SOFT, Attempt, Iterate, Preconditioned, restarted
 from jaxtr.core.rules.plain import CRAWL
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
@@ -18,14 +18,9 @@ def no_attempt(x: Array) -> Attempt:
     return Attempt(count(0), nowhere, count(Status.RUNNING.value), count(0), nowhere)
 
 
-def _begun(task: Task, state: Iterate, afresh: Array, last: Array) -> Iterate:
+def _begun(task: Task, state: Preconditioned, afresh: Array, last: Array) -> Iterate:
     """An attempt, from the start or from the best point. No other follows the `last`."""
-    assert state.cache is not None
-    assert state.attempt is not None
-    begun, zeros = (
-        restarted(state, task.rules.newton_mode, reopens=True),
-        jnp.zeros_like(state.start),
-    )
+    begun = restarted(state, task.rules.newton_mode, reopens=True)
     carried = begun.progress._replace(
         first_norm=state.progress.first_norm, excess=state.progress.excess
     )
@@ -33,12 +28,12 @@ def _begun(task: Task, state: Iterate, afresh: Array, last: Array) -> Iterate:
         point=state.best._replace(x=jnp.where(afresh, state.start, state.best.x)),
         progress=select(afresh, begun.progress, carried),
         stage=jnp.where(last, count(LAST), SECOND),
-        cache=state.cache._replace(scale=zeros, reach=jnp.abs(state.start)),
+        cache=state.cache._replace(scale=jnp.zeros_like(state.start), reach=jnp.abs(state.start)),
         attempt=state.attempt._replace(began=state.nit),
     )
 
 
-def take_over(task: Task, state: Iterate, goes_back: bool = True) -> Iterate:
+def take_over(task: Task, state: Preconditioned, goes_back: bool = True) -> Iterate:
     """Begin an attempt, if the state has just been handed on."""
     if state.lagrangian is not None:
         return state
@@ -48,17 +43,15 @@ def take_over(task: Task, state: Iterate, goes_back: bool = True) -> Iterate:
     return select(state.running & (state.stage == HANDED_ON), begun, state)
 
 
-def crawls(task: Task, state: Iterate) -> Array:
+def crawls(task: Task, state: Preconditioned) -> Array:
     """With a formed H, a solve that is going well needs far fewer, and a new start costs little."""
-    assert state.attempt is not None
     slow = (state.nit - state.attempt.began >= CRAWL) & (state.stage == SECOND)
     return slow & state.search.is_full & task.rules.formed
 
 
-def after_attempt(task: Task, state: Iterate) -> Iterate:
+def after_attempt(task: Task, state: Preconditioned) -> Iterate:
     """A success wins. Of two failures the answer is the lower end, with its own reason."""
     attempt, status = state.attempt, state.status
-    assert attempt is not None
     failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | (
         status == Status.NON_FINITE.value
     )

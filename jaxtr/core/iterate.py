@@ -1,18 +1,18 @@
 """What the iteration carries. Users save these fields: read docs/checkpoints.md to change one."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core.arrays import count, eps_of, length, select
+from jaxtr.core.arrays import count, eps_of, every, length, select
 from jaxtr.core.method import Method
-from jaxtr.core.problem import ConstraintValues, Point
+from jaxtr.core.problem import ConstraintValues, Factorised, Point
 from jaxtr.core.status import Status
 from jaxtr.core.tolerances import value_error
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MOST_VARIABLES_RECORDED = 32
 
 # Where a solve is: in the plain stage; handed on by it; in the preconditioned stage; in that stage
@@ -121,6 +121,31 @@ class History(NamedTuple):
     violation: Array | None = None
 
 
+class Basis(NamedTuple):
+    """What the dense preconditioner keeps."""
+
+    basis: Array  # the columns of T, as rows
+    curvature: Array  # along each, when it was made
+    doubts: Array  # looks in a row at which that was within rounding, and was not found again
+
+
+class Schedule(NamedTuple):
+    """What the diagonal one keeps."""
+
+    spent: Array  # products
+    due: Array  # the count of them at which the scale is next measured
+    fun: Array  # f at the last progress before it was measured
+
+
+class Held(NamedTuple):
+    """The factor in hand. It is never stored."""
+
+    factor: Factorised
+    scale: Array  # of the variables that it was made in
+    free: Array  # its face
+    wear: Array  # CG steps under it since then
+
+
 class Cache(NamedTuple):
     """What the preconditioners know of H. All of it can be measured again."""
 
@@ -129,7 +154,14 @@ class Cache(NamedTuple):
     reach: Array  # the largest |x| so far, elementwise
     magnitude: Array  # the length of x, with each variable weighted by its sensitivity
     significance: Array  # the slope along the step, over what rounding could explain
-    own: dict[str, Any]  # what each preconditioner keeps for itself, by name
+    dense: Basis | None
+    diagonal: Schedule
+    failures: Array  # of the factor, in a row; see `factors`
+    held: Held | None = None
+
+    @property
+    def is_blank(self) -> Array:
+        return every(self.scale == 0)
 
     def extent(self, eps: float, x: Array) -> Array:
         """A variable that ends at zero keeps a trace of its reach, or it would never be still."""
@@ -167,7 +199,10 @@ class Lagrangian(NamedTuple):
     restoring: Array  # f is set aside, and only the violation is minimised
 
 
-class Standpoint(NamedTuple):
+Known = TypeVar("Known", bound=Cache | None, covariant=True)
+
+
+class Standpoint(NamedTuple, Generic[Known]):
     """What the rules and the preconditioners see of the point that the iteration has reached."""
 
     x: Array
@@ -178,7 +213,7 @@ class Standpoint(NamedTuple):
     region: Region
     progress: Progress
     nit: Array
-    cache: Cache | None
+    cache: Known
 
     def rounding(self, eps: float, fun: Array) -> Array:
         """Of a value of f near here: its own and, where H is known, what rounding x adds."""
@@ -188,6 +223,8 @@ class Standpoint(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """The state as it is stored. The loop of each stage carries only the parts that it uses."""
+
     point: Point
     best: Point
     gradient_norm: Array  # projected, with bounds
@@ -206,7 +243,6 @@ class Iterate(NamedTuple):
     nfev: Array
     nhev: Array
     history: History | None
-    # A loop carries only those of the rest that it uses.
     secant: Secant | None = None
     cache: Cache | None = None
     attempt: Attempt | None = None
@@ -218,9 +254,17 @@ class Iterate(NamedTuple):
         return self.status == Status.RUNNING.value
 
     @property
-    def standpoint(self) -> Standpoint:
+    def standpoint(self) -> Standpoint[Any]:
         (x, fun, *_), moving = self.point, (self.step, self.search, self.region, self.progress)
         return Standpoint(x, fun, self.gradient_norm, *moving, self.nit, self.cache)
+
+
+class Preconditioned(Iterate):
+    """The state in the preconditioned stage."""
+
+    secant: None
+    cache: Cache
+    attempt: Attempt
 
 
 def no_progress(dtype: Any) -> Progress:

@@ -16,6 +16,7 @@ from jaxtr.core import (
     curvature,
     curvature_test,
     damped,
+    factors,
     history,
     line_search,
     lockstep,
@@ -26,7 +27,7 @@ from jaxtr.core import (
 )
 from jaxtr.core.arrays import count, eps_of, length, norm, select
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import TOO_SOFT, Cache, Iterate, Secant
+from jaxtr.core.iterate import TOO_SOFT, Iterate
 from jaxtr.core.line_search import Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Request
@@ -46,12 +47,13 @@ class Ending(NamedTuple):
 
 def task_for(problem: Problem, rules: Rules, limits: Limits, start: Array) -> Task:
     noise, first_size = curvature_test.noise_like(start), jnp.maximum(length(start), 1)
-    return Task(problem, rules, limits, noise, first_size)
+    factor = factors.choose(problem, start) if rules.preconditioned else None
+    return Task(problem, rules, limits, noise, first_size, factor)
 
 
 def not_ended(task: Task) -> Ending:
     no, weighted = jnp.asarray(False), task.rules.formed or task.problem.box is not None
-    test = curvature_test.not_run(task.noise, weighted, bool(task.rules.preconditioners))
+    test = curvature_test.not_run(task.noise, weighted, task.rules.preconditioned)
     return Ending(no, no, test, None if task.problem.constraints is None else no)
 
 
@@ -105,14 +107,14 @@ def move_or_backtrack(task: Task, state: Iterate, here: Evaluation) -> tuple[Ite
     # Step 4: update the radius and the mode.
     region = radius.update(rules.resize, rules.newton_mode, state.region, step, rho, move.taken)
 
-    stride = length(step.direction) if rules.formed or rules.preconditioners else step.length
+    stride = length(step.direction) if rules.formed or rules.preconditioned else step.length
     # A tail may end at a bound, or meet `gtol`, and is then to be followed.
     unfollowed = None
-    if rules.preconditioners and problem.box is None:
+    if rules.preconditioned and problem.box is None:
         unfollowed = jnp.where(limits.gtol < 0, stride, 0)
     change = progress.relative_change(tried.x, point.x, state.start)
     rounding = state.standpoint.rounding(problem.eps, tried.fun)
-    if rules.preconditioners:
+    if rules.preconditioned:
         rounding = jnp.maximum(rounding, progress.noise(problem.eps, state.standpoint, trial))
     seen = progress.Observation(tried.fun, tried_norm, change, unfollowed, rounding)
     after = _with_point(state, tried, tried_norm, move.moves, finite)._replace(
@@ -149,8 +151,8 @@ def _with_step(
     if state.normal_matrix is not None and found.normal_matrix is not None:
         planned = planned._replace(normal_matrix=found.normal_matrix)
     state = select(stepping, planned, state)._replace(
-        secant=found.kept if isinstance(found.kept, Secant) else None,
-        cache=found.kept if isinstance(found.kept, Cache) else None,
+        secant=found.secant,
+        cache=found.cache,
         nfev=state.nfev + task.problem.gradients_per_product * found.spent,
         nhev=state.nhev + found.spent,
     )
@@ -183,7 +185,7 @@ def stop_or_find_step(
     unable = ~(jnp.isfinite(state.point.fun) & jnp.isfinite(state.gradient_norm)) | diverged
     unable |= bounds.is_empty(problem.box) | (left < task.least_products)
     stationary, certifying = found.met | found.settled, found.settled & rules.certifies
-    certifying |= bool(rules.preconditioners) and found.stalled & ~found.met
+    certifying |= rules.preconditioned and found.stalled & ~found.met
     over = stationary | found.stalled | unable | (state.nit >= limits.maxiter)
     testing = wanted & ~unable & (certifying | (stationary & (rules.probe_steps > 0)))
     testing, certifying, stepping, ended = loops.decided(
@@ -196,7 +198,7 @@ def stop_or_find_step(
         state = _with_damped_step(task, state, here, stepping)
         request, here = request._replace(wanted=testing), here._replace(gauss_newton=None)
         stepping = jnp.asarray(False)
-    if not rules.preconditioners:
+    if not rules.preconditioned:
         state, test, gives_up = _with_step(task, state, here, request, stepping)
         return state, Ending(ended | gives_up, diverged, test)
 

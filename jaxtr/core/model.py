@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import cg
 from jaxtr.core.arrays import Operator, divide, length, matmul, some
+from jaxtr.core.iterate import Cache, Standpoint
+from jaxtr.core.problem import Problem
 
 
 class Request(NamedTuple):
@@ -18,6 +19,14 @@ class Request(NamedTuple):
     certifying: Array  # that test, in full
     retrying: Array | bool  # at the rounding floor, in the hope of meeting `gtol`
     budget: Array  # products
+
+
+class Situation(NamedTuple):
+    """What a preconditioner is given."""
+
+    problem: Problem
+    here: Standpoint[Cache]
+    request: Request
 
 
 class Scaling(NamedTuple):
@@ -44,7 +53,6 @@ class Model(NamedTuple):
     formed: bool = False  # its products cost the objective nothing
     basis: Array | None = None  # the columns of T, as rows
     scaling: Scaling | None = None
-    observer: cg.Observer | None = None
     normal_matrix: Array | None = None  # J'J, if the model was formed from it
 
     def _masked(self, v: Array) -> Array:

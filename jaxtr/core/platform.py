@@ -24,6 +24,7 @@ class Platform(NamedTuple):
     jacobian_rows: int  # that are held at once, while J'J is summed; on a CPU, they stay in cache
     # Which factor.
     by_rows: bool  # elimination may take a row at a time
+    sparse: bool  # one on the host can keep up with the products
     # How a batch goes.
     in_turn: bool  # one member after another, on threads, unless side by side is known to win
     lockstep_variables: int  # the most, for a pass with no inner loop
@@ -47,6 +48,7 @@ CPU = Platform(
     blocks=True,
     jacobian_rows=256,
     by_rows=True,
+    sparse=True,
     in_turn=True,
     lockstep_variables=4 if KEEPS_BARRIERS else 2,
     lockstep_work=100,
@@ -67,6 +69,7 @@ ACCELERATOR = Platform(
     blocks=False,
     jacobian_rows=16384,
     by_rows=False,
+    sparse=False,
     in_turn=False,
     lockstep_variables=12,
     lockstep_work=10**5,

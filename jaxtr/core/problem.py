@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -62,6 +62,28 @@ class Evaluation(NamedTuple):
     jacobian: Operator | None = None  # v -> Jv, likewise
     normal_matrix: Operator | None = None  # T -> TJ'JT', if there is a quicker way than through J
     normal_equations: Callable[[Array], NormalEquations] | None = None  # given the free variables
+    thinned: Operator | None = None  # the model's curvature, less J'WJ of the dense rows of J
+
+    @property
+    def factorisable(self) -> Operator:
+        return self.thinned or self.gauss_newton or self.hessian
+
+
+class Factorised(NamedTuple):
+    arrays: Any
+    found: Array  # they solve with a definite matrix
+    products: Array  # that it took
+    cost: Array  # of another, in CG steps
+    toll: Array  # of a CG step under it, likewise
+
+
+class Factor(NamedTuple):
+    """A way to solve with H, which knows nothing of how the solve is going."""
+
+    blank: Callable[[], Factorised]  # with the products and the costs that are expected
+    # (product, the free variables, the most products) -> that of H on those, and I on the rest
+    factorise: Callable[[Operator, Array, Array], Factorised]
+    solve: Callable[[Any, Array], Array]  # with its arrays
 
 
 class Saturation(NamedTuple):
@@ -87,11 +109,13 @@ class Constraints(NamedTuple):
     # (x, a mask of constraints) -> the variables that they may depend on, even with no slope at x
     used_by: Callable[[Array, Array], Array]
     saturation: Callable[[Point], Saturation] | None  # that of `Problem` is f's alone
+    dense_rows: Array | None  # of J, which a sparse factor leaves to CG
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     evaluate: Callable[[Array], Evaluation]
+    size: int
     eps: float  # of the coarsest dtype that the objective works in
     product_error: float  # relative
     matmul_eps: float = 0  # where the user has chosen matrix products that round their operands
@@ -110,6 +134,7 @@ class Problem:
     preconditioner: Callable[[Array, Array], Array] | None = None
     box: Box | None = None
     constraints: Constraints | None = None
+    sparse: Factor | None = None  # on the host, for a program that the user has not jitted
     # For parameters stored in a coarser dtype than x: the rounding, and its eps (zero elsewhere).
     rounding: tuple[Operator, Array] | None = None
 
@@ -117,6 +142,11 @@ class Problem:
     def sides(self) -> Box:
         assert self.constraints is not None
         return self.constraints.sides
+
+    @property
+    def step_work(self) -> int:
+        """Of one CG step, in elementwise operations."""
+        return 3 * self.work + 20 * self.size
 
     @property
     def allows_matrices(self) -> bool:

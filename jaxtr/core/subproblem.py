@@ -1,20 +1,19 @@
 """Step 2 of Algorithm 2.2: minimise the model by CG, within the bounds if there are any."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, cg, curvature, curvature_test, loops, platform, preconditioners
-from jaxtr.core.arrays import Operator, count, divide, length, norm
+from jaxtr.core import bounds, cg, curvature, curvature_test, factors, loops, platform, preconditioners
+from jaxtr.core.arrays import count, divide, finite_or, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Cache, Secant, Standpoint, Step
 from jaxtr.core.lockstep import Lockstep
 from jaxtr.core.method import Limits
-from jaxtr.core.model import Model, Request
-from jaxtr.core.preconditioners.interface import Situation
-from jaxtr.core.problem import Box, Evaluation, Point, Problem
+from jaxtr.core.model import Model, Request, Situation
+from jaxtr.core.problem import Box, Evaluation, Factor, Point, Problem
 from jaxtr.core.rules.interface import Plan, Rules
 from jaxtr.core.tolerances import UNLIMITED, gradient_error
 
@@ -27,6 +26,7 @@ class Task(NamedTuple):
     limits: Limits
     noise: Array  # from which the negative-curvature test starts
     first_size: Array  # the length of the start, and at least 1
+    factor: Factor | None
     lockstep: Lockstep | None = None  # for one pass of a batch
 
     @property
@@ -42,7 +42,8 @@ class Proposal(NamedTuple):
     test: CurvatureTest
     plan: Plan
     solution: cg.Solution
-    kept: Secant | Cache | None
+    secant: Secant | None
+    cache: Cache | None
     spent: Array  # products
     normal_matrix: Array | None
 
@@ -60,50 +61,46 @@ def _on_free_variables(
 
 
 def _solve(
-    lockstep: Lockstep | None,
+    task: Task,
+    source: factors.Source | None,
+    cache: Cache | None,
     room: Box | None,
     size: Array,
     one_face: Array,
     model: Model,
     truncation: cg.Truncation,
     budget: Array,
-) -> tuple[cg.Solution, Array]:
-    """CG's solution for at most so many products, and the step in the variables of x.
+) -> tuple[cg.Solution, Array, Cache | None]:
+    """CG's solution for at most so many products, the step in the variables of x, and the cache.
 
     `size` is the norm of the model's slope, if there are no bounds.
     """
-    apply, observer = model.preconditioner, model.observer
-    scaled = model.scale is not None
-    if room is None:
-        rest = truncation._replace(max_steps=jnp.minimum(truncation.max_steps, budget))
-        solution = cg.truncated_cg(
-            model.product, model.gradient, rest, apply, observer, None if scaled else size, lockstep
-        )
-        return solution, model.to_step(solution.step)
+    lockstep, apply = task.lockstep, model.preconditioner
 
-    whole = norm(model.gradient)
+    def on_face(free: Any, g: Array, used: Any, most: Array, cache: Any) -> tuple[cg.Solution, Any]:
+        rest, own, project = truncation, size, lambda u: u
+        if room is not None:
+            own = norm(g := (project := model.restrict(free))(g))
+            rest = rest._replace(
+                radius=jnp.maximum(rest.radius - used, 0),
+                boundary=jnp.maximum(rest.boundary - used, 0),
+                tolerance=rest.tolerance * divide(norm(model.gradient), own),
+            )
+        rest = rest._replace(max_steps=(steps := jnp.minimum(rest.max_steps, most)))
 
-    def on_face(project: Operator, g: Array, used: Array, most: Array, kept: object) -> cg.Solution:
-        size = norm(g)
-        rest = truncation._replace(
-            radius=jnp.maximum(truncation.radius - used, 0),
-            boundary=jnp.maximum(truncation.boundary - used, 0),
-            tolerance=truncation.tolerance * divide(whole, size),
-            max_steps=jnp.minimum(truncation.max_steps, most),
-        )
-        return cg.truncated_cg(
+        def product(u: Array) -> Array:
             # CG's own directions lie in the face, but in lockstep it forms half of H from others.
-            lambda u: project(model.product(u if lockstep is None else project(u))),
-            g,
-            rest,
-            apply and (lambda r: project(apply(r))),
-            observer and observer._replace(kept=kept),
-            None if scaled else size,
-            lockstep,
-        )
+            return project(model.product(u if lockstep is None else project(u)))
 
-    kept = observer and observer.kept
-    return bounds.solve_on_faces(on_face, model, room, budget, one_face, kept, lockstep)
+        run = cg.prepare(product, g, rest, own if model.scale is None else None, lockstep)
+        if source is not None:
+            return factors.solve(source, run, free, cache, steps, most)
+        return run.finish(run.go(run.start, apply and (lambda r: project(apply(r))), steps)), cache
+
+    if room is not None:
+        return bounds.solve_on_faces(on_face, model, room, budget, one_face, cache, lockstep)
+    solution, cache = on_face(model.free, model.gradient, None, budget, cache)
+    return solution, model.to_step(solution.step), cache
 
 
 def _capped(truncation: cg.Truncation, limits: Limits, confirming: Array) -> cg.Truncation:
@@ -124,13 +121,10 @@ def _room(box: Box, x: Array, testing: Array) -> Box:
 def propose(
     task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
 ) -> Proposal:
-    (problem, rules, limits, noise, _, lockstep), testing = task, request.testing
-    situation, largest_eigenvalue = (
-        Situation(problem, now, request),
-        now.progress.largest_eigenvalue,
-    )
-    if rules.preconditioners:
-        model, own, spent = preconditioners.model(rules.preconditioners, situation, here)
+    (problem, rules, limits, noise, _, factor, lockstep), testing = task, request.testing
+    situation, largest_eigenvalue = Situation(problem, now, request), now.progress.largest_eigenvalue
+    if (cache := now.cache) is not None:
+        model, cache, spent = preconditioners.model(situation, here)
     else:
         only_if = loops.only_if if lockstep is None else loops.masked
         model, secant, spent = curvature.model(
@@ -138,36 +132,34 @@ def propose(
         )
         model = _on_free_variables(problem, model, here.point, largest_eigenvalue, testing)
 
-    plan, size = (
-        rules.plan(limits, now, model, request.confirming),
-        curvature_test.size_of_b(largest_eigenvalue),
-    )
+    plan = rules.plan(limits, now, model, request.confirming)
+    size = curvature_test.size_of_b(largest_eigenvalue)
     usual = _capped(plan.truncation, limits, request.confirming)
     posed, truncation = curvature_test.pose(model, usual, request, size * noise, rules.probe_steps)
     room = problem.box and _room(problem.box, now.x, testing)
     size = jnp.where(testing, size, now.gradient_norm)
-    solve = functools.partial(_solve, lockstep, room, size, testing)
+    source = factor and factors.Source(factor, here.factorisable, model.scale_like(now.x))
+    solve = functools.partial(_solve, task, source, cache, room, size, testing)
     budget = count(request.wanted) * (UNLIMITED if model.formed else request.budget - spent)
-    kept: Secant | Cache | None = secant
-    if rules.preconditioners:
-        solution, direction, kept, more = preconditioners.solve(
-            rules.preconditioners, situation, own, solve, posed, truncation, budget
-        )
-        spent += more
-    elif here.gauss_newton is not None and not model.formed and not platform.current().branches:
+    if source is not None:  # a short test is not worth a factor
+        budget = jnp.where(testing & ~request.certifying, jnp.minimum(budget, truncation.max_steps), budget)
+    switches = here.gauss_newton is not None and not model.formed and cache is None
+    if switches and not platform.current().branches:
         # The choice between J'J and H is made once for the run, and not in each product.
         def run(exact: bool, on: Array, _: object = None) -> tuple[cg.Solution, Array]:
             chosen = posed._replace(hessian=curvature.products(here, exact))
-            return solve(chosen, truncation, count(on) * budget)
+            return solve(chosen, truncation, count(on) * budget)[:2]
 
         answer = run(False, ~testing)
         solution, direction = loops.only_if(testing, functools.partial(run, True), answer)
     else:
-        solution, direction = solve(posed, truncation, budget)
+        solution, direction, cache = solve(posed, truncation, budget)
 
-    # Only the preconditioned stage goes on to ask whether curvature that is not positive matters.
     whole = solution.outcome == cg.SOLVED
-    whole |= bool(rules.preconditioners) and solution.outcome == cg.NONCONVEX
+    if cache is not None:
+        direction = finite_or(direction, 0)
+        cache = preconditioners.noted(situation, cache, model, solution, direction)
+        whole |= solution.outcome == cg.NONCONVEX  # the examination asks whether that matters
     step = Step(
         direction=direction,
         length=solution.length,
@@ -180,4 +172,4 @@ def propose(
     )
     test = curvature_test.read(model, solution, now.x, testing)
     spent += 0 if model.formed else solution.steps
-    return Proposal(step, test, plan, solution, kept, spent, model.normal_matrix)
+    return Proposal(step, test, plan, solution, secant, cache, spent, model.normal_matrix)

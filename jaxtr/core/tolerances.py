@@ -36,6 +36,11 @@ def flat(eps: float) -> float:
     return working(eps) ** (2 / 3)
 
 
+def least_shift(product_error: float) -> float:
+    """Of a factor's diagonal. With less, the rounding of g would carry x far along a null space."""
+    return product_error**0.8
+
+
 def least_curvature(matmul_eps: float) -> float:
     """Coarse products round H and g, and so move the minimiser by their eps over the softest
     curvature. With less than this, it would be left under two digits."""

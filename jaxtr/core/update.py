@@ -80,9 +80,6 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
     # The caller added the last step to x, and rounded the sum.
     reach = jnp.abs(before.point.x) + jnp.abs(before.step.direction) + jnp.abs(before.start)
 
-    def is_own(state: Iterate) -> Array:
-        return (state.stage == PLAIN) == (state.cache is None)
-
     def has_moved(state: Iterate, call: Call) -> Array:
         """A caller that damps each step starts every move afresh, and so would never see it end.
         For such a one, a move that is lost in rounding goes on to the certificate."""
@@ -114,11 +111,11 @@ def move(task: Task, before: Iterate, x: Array) -> Iterate:
     def going(state: Iterate, call: Call) -> Array:
         patient = state.nit - before.nit < MOST_REJECTIONS
         unfinished = state.running & ~has_moved(state, call) & patient
-        return is_own(state) & ((state.nfev == before.nfev) | unfinished)
+        return stages.is_own(state) & ((state.nfev == before.nfev) | unfinished)
 
     search = before.search._replace(step_length=jnp.zeros((), x.dtype))
     state, no = before._replace(point=before.point._replace(x=x), search=search), jnp.asarray(False)
-    start = select(is_own(before), state, before), Call(before.point, no, no)
+    start = select(stages.is_own(before), state, before), Call(before.point, no, no)
     state, call = stages.repeat(task, one_pass, going, certificate.judge, start)
     # Then x is as good as the end, and an update of zero is one that no caller can damp.
     stays = call.overruled & ~state.running & (state.status != Status.UNBOUNDED.value)

@@ -17,7 +17,7 @@ _executables: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictiona
 
 
 @functools.lru_cache(maxsize=PROGRAMS_KEPT)
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hashable) -> Any:
+def _jitted(function: Callable[..., Any], static: Any, treedef: Hashable, donated: Any = ()) -> Any:
     # JAX frees what it compiled for this wrapper once the wrapper is dropped.
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
@@ -25,7 +25,7 @@ def _jitted(function: Callable[..., Any], static: tuple[str, ...], treedef: Hash
         with unseen_by_jax(treedef), precision.full():
             return function(*args)
 
-    return jax.jit(wrapper, static_argnames=static)
+    return jax.jit(wrapper, static_argnames=static, donate_argnames=donated)
 
 
 def ahead_of_time(program: Any, given: tuple[Any, ...], rest: tuple[Any, ...], static: Any) -> Any:
@@ -44,7 +44,7 @@ def ahead_of_time(program: Any, given: tuple[Any, ...], rest: tuple[Any, ...], s
     return known[key]
 
 
-def jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def jit(*static: str, donated: Any = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile for each structure of the first argument, and keep only the latest programs.
 
     Plain `jax.jit` would keep them all. Each holds hundreds of memory maps, so a loop that passed a
@@ -54,7 +54,7 @@ def jit(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            return _jitted(function, static, jax.tree.structure(args[0]))(*args)
+            return _jitted(function, static, jax.tree.structure(args[0]), donated)(*args)
 
         call.static = static  # type: ignore[attr-defined]
         return call

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator, dot
-from jaxtr.core.preconditioners import band
+from jaxtr.core.factors import band
 from jaxtr.core.problem import Box, Constraints, Evaluation, Point, Problem, Saturation
 from jaxtr.problem import derivatives, fallback, points, precision, saturation
 from jaxtr.problem.blocks import blocks_of
@@ -20,6 +20,7 @@ from jaxtr.problem.least_squares import RobustLoss, shrunk
 from jaxtr.problem.parameters import Layout
 from jaxtr.problem.tracing import Traced
 from jaxtr.problem.trees import Skeleton
+from jaxtr.sparse.bridge import Handle
 
 WIDE_ELEMENTS = 2**25  # the most that products taken together may hold in memory
 MOST_WIDE = 64  # products; more at once are no quicker
@@ -41,6 +42,8 @@ class Objective:
     falls_back: bool = dataclasses.field(metadata={"static": True})  # see `fallback`
     constraints: "Objective | None" = None  # their output is the vector of their values
     terms: tuple[points.Term, ...] = ()  # of a sum over points
+    sparse: Handle | None = None  # of a factor on the host
+    dense_rows: Array | None = None  # of the output's Jacobian, which that factor leaves to CG
 
     @property
     def aux_skeleton(self) -> Skeleton:
@@ -146,8 +149,8 @@ class Objective:
                 else pulled
             )
 
-        def product(v: Array) -> Array:
-            pushed = jvp(v)
+        def product(v: Array, left_out: Array | None = None) -> Array:
+            pushed = jvp(v) if left_out is None else jnp.where(left_out, 0, jvp(v))
             return differenced_where_nan(pushed, vjp(pushed))
 
         gradient = vjp(r)
@@ -162,6 +165,7 @@ class Objective:
             differenced,
             jvp,
             normal_equations=functools.partial(points.normal_equations, *given),
+            thinned=functools.partial(product, left_out=self.dense_rows),
         )
 
     def in_blocks(self, problem: Problem, inputs: Inputs) -> Problem:
@@ -207,6 +211,7 @@ class Objective:
             jacobian=lambda x: given.jacobian(x, inputs)[2:],
             used_by=lambda x, rows: given._used_by(x, inputs, rows),
             saturation=theirs.saturation,
+            dense_rows=given.dense_rows,
         )
         return dataclasses.replace(
             alone,
@@ -248,6 +253,8 @@ class Objective:
         width = min(WIDE_ELEMENTS // (program.elements + size), MOST_WIDE) if ordinary else 1
         return Problem(
             evaluate=evaluate,
+            size=size,
+            sparse=self.sparse and self.sparse.factor(layout.flat),
             eps=eps,
             product_error=eps ** (2 / 3 if differenced else 1),
             matmul_eps=precision.coarsest(program.precisions),

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxtr.core import platform
 from jaxtr.core.arrays import Operator, dot, matmul
+from jaxtr.core.factors import cholesky
 from jaxtr.core.problem import NormalEquations
 from jaxtr.core.tolerances import FEW
 from jaxtr.problem.inputs import Inputs, call_term
@@ -97,8 +98,7 @@ def cost(terms: tuple[Term, ...], inputs: Inputs, work: int) -> int:
         return 0
     size, count = inputs.layout.flat.size, _count(terms, inputs)
     rows = count if _is_wide(terms, inputs) else size
-    # The library does some fifty multiplications in the time of one elementwise operation.
-    algebra = count * size + (count * size + rows * rows / 6) * rows / 50
+    algebra = count * size + (count * size + rows * rows / 6) * rows / cholesky.LIBRARY
     # A point's work is done again for each of its residuals.
     again = sum(t.width * (t.residuals.program.work if not t.places else work) for t in terms)
     products = math.ceil((algebra + 2 * again) / (3 * work + 20 * size))

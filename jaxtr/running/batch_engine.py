@@ -112,7 +112,8 @@ def _jobs(given: Batched, handed: Handed | None, options: Options) -> queue.Jobs
     def begin(member: tuple[Any, ...]) -> Iterate:
         theta, _, x, *row = member
         if handed is None:
-            return engine.initial(theta, x, options)
+            state = engine.initial(theta, x, options)
+            return engine.for_second_stage(task(member), state) if second else state
         own, waiting = task(member), engine.handed_on(theta, x, row[0], options)
         return handover.take_over(own, engine.for_second_stage(own, waiting))
 

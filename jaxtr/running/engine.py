@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtr.core import (
     curvature,
+    factors,
     handover,
     iteration,
     loops,
@@ -18,7 +19,7 @@ from jaxtr.core import (
     stages,
 )
 from jaxtr.core.arrays import count
-from jaxtr.core.iterate import HANDED_ON, PLAIN, Iterate, with_constraints
+from jaxtr.core.iterate import HANDED_ON, PLAIN, Held, Iterate, Preconditioned, with_constraints
 from jaxtr.core.iterate import initial as unevaluated
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.status import Status
@@ -49,23 +50,22 @@ def task(theta: Theta, limits: Limits, method: Method, start: Array, second: boo
     # A derivative that autodiff gets as NaN can wait for the second stage.
     objective = objective.without_fallback() if method.has_two_stages and not second else objective
     problem = objective.problem(inputs)
-    chosen = rules.choose(method, problem, start.size, second)
+    chosen = rules.choose(method, problem, second)
     if chosen.formed and not second:
         problem = objective.in_blocks(problem, inputs)
     return iteration.task_for(problem, chosen, in_dtype(limits, start.dtype), start)
 
 
 def _takes_secant_steps(theta: Theta, method: Method) -> bool:
-    problem = theta[0].problem(theta[1])
-    return method.safeguards and curvature.takes_secant_steps(problem, theta[1].layout.flat.size)
+    return method.safeguards and curvature.takes_secant_steps(theta[0].problem(theta[1]))
 
 
-def _with_room(iterate: Iterate, chosen: Any = None) -> Iterate:
+def _with_room(iterate: Iterate) -> Iterate:
     """For the preconditioned stage."""
     if iterate.cache is not None:
         return iterate
     x = iterate.start
-    return iterate._replace(cache=preconditioners.blank(x, chosen), attempt=handover.no_attempt(x))
+    return iterate._replace(cache=preconditioners.blank(x), attempt=handover.no_attempt(x))
 
 
 def initial(theta: Theta, x: Array, options: Options) -> Iterate:
@@ -96,26 +96,33 @@ def for_plain_stage(theta: Theta, method: Method, iterate: Iterate) -> Iterate:
     return iterate._replace(secant=secant, cache=None, attempt=None)
 
 
-def for_second_stage(task: Task, iterate: Iterate) -> Iterate:
-    """Likewise."""
-    iterate, chosen = iterate._replace(secant=None), task.rules.preconditioners
-    return _with_room(iterate, chosen) if chosen else iterate
+def for_second_stage(task: Task, iterate: Iterate, held: Held | None = None) -> Iterate:
+    """Likewise, and with the factor that is `held`, or room for one."""
+    if not task.rules.preconditioned:
+        return iterate
+    own = Preconditioned(*_with_room(iterate)._replace(secant=None))
+    if task.factor is None or own.cache.held is not None:
+        return own
+    return own._replace(cache=own.cache._replace(held=held or factors.nothing(task.factor, own.start)))
 
 
 def rejoined(part: Iterate, whole: Iterate) -> Iterate:
+    """In the form of `whole`, which holds a factor only if it did before."""
+    if part.cache is not None and (whole.cache is None or whole.cache.held is None):
+        part = part._replace(cache=part.cache._replace(held=None))
     names = "secant", "cache", "attempt"
-    return part._replace(**{name: getattr(part, name) or getattr(whole, name) for name in names})
+    return whole._make(part._replace(**{n: getattr(part, n) or getattr(whole, n) for n in names}))
 
 
 def plain(
     theta: Theta, limits: Limits, iterate: Iterate, method: Method, work: Any = None
 ) -> Iterate:
     own = task(theta, limits, method, iterate.start, second=False)
-    return rejoined(stages.plain(own, for_plain_stage(theta, method, iterate), work), iterate)
+    return rejoined(stages.run(own, for_plain_stage(theta, method, iterate), work), iterate)
 
 
 def second(own: Task, iterate: Iterate, work: Any = None) -> Iterate:
-    return rejoined(stages.preconditioned(own, for_second_stage(own, iterate), work), iterate)
+    return rejoined(stages.run(own, for_second_stage(own, iterate), work), iterate)
 
 
 def may_go_on(iterate: Iterate) -> bool:

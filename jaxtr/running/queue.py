@@ -151,7 +151,8 @@ def _round_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array
     def one_pass(member: Any, lane: _Lane) -> _Lane:
         task, paused = jobs.task(member), None
         if lane.paused is None:
-            state, ending = stages.one_pass(task, lane.state, lane.live)
+            state, ending = stages.advance(task, lane.state, lane.live)
+            state = select(lane.live, state, lane.state)
         else:
             state, ending, paused = stages.in_lockstep(task, lane.state, lane.live, lane.paused)
         return _Lane(

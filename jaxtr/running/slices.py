@@ -11,21 +11,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr.core import iteration, stages
-from jaxtr.core.certificate import examination
-from jaxtr.core.certificate.examination import Examination
-from jaxtr.core.iterate import Iterate
-from jaxtr.core.iteration import Ending
+from jaxtr.core import factors, stages
+from jaxtr.core.iterate import Held, Iterate
 from jaxtr.core.method import Limits, Method
-from jaxtr.core.preconditioners import reserves
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
 from jaxtr.problem.options import Options
 from jaxtr.results.result import Result, outcome_of
-from jaxtr.running import engine, packing
+from jaxtr.running import engine, packing, sparsity
 from jaxtr.running.sensitivity import Theta
 
-NOTHING, MORE, SECOND_STAGE, RESERVES, EXAMINATION = range(5)  # what a slice asks for next
+NOTHING, MORE, SECOND_STAGE = range(3)  # what a slice asks for next
 
 storable = jax.jit(engine.storable, static_argnames="method")
 
@@ -65,51 +61,45 @@ def _plain_for_host(
     return packing.parcel_of(*_plain_slice(theta, limits, work, iterate, method))
 
 
-Pause = tuple[Ending, Examination]
-
-
 @compiling.jit("method")
-def _no_pause(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Pause:
-    ending = iteration.not_ended(engine.task(theta, limits, method, iterate.start, second=True))
-    return ending, examination.nothing(iterate.start, ending.test)
+def _room_for_a_factor(theta: Theta, limits: Limits, x: Array, method: Method) -> Held | None:
+    factor = engine.task(theta, limits, method, x, second=True).factor
+    return factor and factors.nothing(factor, x)
 
 
-@compiling.jit("method", "lean")
+@compiling.jit("method", donated="held")
 def _second(
-    theta: Theta,
-    limits: Limits,
-    work: Array,
-    iterate: Iterate,
-    pause: Pause,
-    method: Method,
-    lean: bool,
-) -> tuple[Iterate, Ending, Result, Array]:
+    theta: Theta, limits: Limits, work: Array, iterate: Iterate, held: Held | None, method: Method
+) -> tuple[Iterate, Held | None, Result, Array]:
     task = engine.task(theta, limits, method, iterate.start, second=True)
-    chosen = task.rules.preconditioners
-    chosen = tuple(map(reserves.withheld, chosen)) if lean else chosen
-    task = task._replace(rules=task.rules._replace(preconditioners=chosen))
-    own, ending = stages.until_examined(task, engine.for_second_stage(task, iterate), work, *pause)
-    iterate = engine.rejoined(own, iterate)
-    wanted = iterate.cache is not None and reserves.were_wanted(chosen, iterate.cache)
-    cases = (wanted, RESERVES), (ending.ended, EXAMINATION), (iterate.running, MORE)
-    result = engine.result_for(theta, outcome_of(iterate, method))
-    return iterate, ending, result, first_of(*cases, otherwise=NOTHING)
+    own = stages.run(task, engine.for_second_stage(task, iterate, held), work)
+    result = engine.result_for(theta, outcome_of(own, method))
+    return engine.rejoined(own, iterate), own.cache and own.cache.held, result, ~own.running
 
 
-@compiling.jit("method")
-def _examine(
-    theta: Theta, limits: Limits, iterate: Iterate, ending: Ending, method: Method
-) -> Examination:
-    return stages.examine(engine.task(theta, limits, method, iterate.start, True), iterate, ending)
+class SecondStage:
+    """Runs that of one solve, and holds its factor from one slice to the next."""
+
+    def __init__(self, theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> None:
+        self.theta, self._host = theta, None
+        if method.safeguards:
+            self.theta, self._host = sparsity.with_factor(theta, iterate.point.x)
+        self._limits, self._method = limits, method
+        self._held = _room_for_a_factor(self.theta, on_device(limits)[0], iterate.start, method)
+
+    def __call__(self, iterate: Iterate, work: int) -> tuple[Iterate, Result, Array]:
+        given = self.theta, *on_device(self._limits, work), iterate, self._held
+        iterate, self._held, result, done = _second(*given, self._method)
+        return iterate, result, done
 
 
 class Slices:
-    """Runs one solve. Each part beyond the plain stage is compiled only on demand."""
+    """Runs one solve. The second stage is compiled only if it is reached."""
 
     def __init__(self, theta: Theta, limits: Limits, options: Options, watched: bool) -> None:
         self._theta, self._limits, self._watched = theta, limits, watched
         self._method, self._for_host = options.method, options.for_host
-        self._plain, self._lean = not engine.is_constrained(theta), True
+        self._second: SecondStage | None = None
 
     def _in_plain_stage(self, given: Any, iterate: Iterate) -> tuple[Any, Result, Iterate]:
         if self._for_host:
@@ -123,20 +113,13 @@ class Slices:
             iterate = packing.unpack(on_host, iterate)
         return codes[0], result, iterate
 
-    def __call__(self, iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, bool]:
+    def __call__(self, iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, Any]:
         """The state that comes back from the last slice is stale, unless the solve is watched."""
-        given = self._theta, *on_device(self._limits, int(work))
-        if self._plain:
+        if self._second is None and not engine.is_constrained(self._theta):
+            given = self._theta, *on_device(self._limits, int(work))
             asked, result, iterate = self._in_plain_stage(given, iterate)
             if asked != SECOND_STAGE:
                 return iterate, result, asked == NOTHING
-            iterate, self._plain = storable(iterate, self._method), False
-        pause = _no_pause(*given[:2], iterate, self._method)
-        while True:
-            after, ending, result, asked = _second(*given, iterate, pause, self._method, self._lean)
-            if (asked := np.asarray(asked)) == RESERVES:
-                self._lean = False
-            elif asked == EXAMINATION:
-                iterate, pause = after, (ending, _examine(*given[:2], after, ending, self._method))
-            else:
-                return after, result, asked == NOTHING
+            iterate = storable(iterate, self._method)
+        self._second = self._second or SecondStage(self._theta, self._limits, iterate, self._method)
+        return self._second(iterate, int(work))

@@ -47,7 +47,7 @@ def _suits_lockstep(theta: Theta, size: int) -> bool:
         return False
     problem = objective.problem(inputs._replace(bounds=None))
     able = problem.allows_matrices and problem.takes_together(n)
-    return able and not curvature.takes_secant_steps(problem, n)
+    return able and not curvature.takes_secant_steps(problem)
 
 
 def most_lanes(theta: Theta, history: int = 0) -> int:

@@ -14,7 +14,6 @@ import jax
 
 from jaxtr.core import iterate, problem
 from jaxtr.core.method import Limits, Method
-from jaxtr.core.preconditioners import dense, diagonal, recycled
 from jaxtr.core.status import Reason, Status
 from jaxtr.fitting import curves, likelihood
 from jaxtr.fitting.data import Data
@@ -42,12 +41,12 @@ _BY_OWN_NAME: tuple[type, ...] = (
     *(Result, Remarks, Minima, Layout, Outline, Skeleton, Split),
     *(Covariance, Estimate, Fit, Batched, Data, Model, Parameters, Paths),
     *(MixingModel, likelihood.Likelihood, likelihood.LikelihoodFit),
-    *(State, TrustRegionState, problem.Point, problem.ConstraintValues, recycled.Pairs),
+    *(State, TrustRegionState, problem.Point, problem.ConstraintValues),
     *(iterate.Iterate, iterate.Step, iterate.Search, iterate.Region, iterate.Progress),
     *(iterate.History, iterate.Secant, iterate.Cache, iterate.Attempt, iterate.Lagrangian),
 )
 CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _BY_OWN_NAME}
-CLASSES |= {"Dense": dense.Kept, "Diagonal": diagonal.Kept}
+CLASSES |= {"Dense": iterate.Basis, "Diagonal": iterate.Schedule}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxtr.core.iterate import Iterate, Region
+from jaxtr.core.iterate import History, Iterate, Region
 from jaxtr.core.problem import ConstraintValues, Point
 from jaxtr.fitting import curves
 from jaxtr.problem.inputs import gather
@@ -57,14 +57,14 @@ class _Result1:
 
 _PARTS = "Step", "Search", "Metric", "Watch", "Scaling", "Progress", "Lagrangian"
 _IN_PRESENT_MODULES: dict[str, dict[str, Any]] = {
-    "core.state": {"Iterate": _Iterate, "Point": Point, "Region": Region}
-    | dict.fromkeys(_PARTS, _Part),
     "core.problem": {"Standing": ConstraintValues},
     "fitting.curves": {"_poisson": curves.poisson},
     "problem.objective": {"gather": gather},
 }
 _IN_FORMER_MODULES: dict[str, dict[str, Any]] = {
     "result": {"Result": _Result1},
+    "core.state": {"Iterate": _Iterate, "History": History, "Point": Point, "Region": Region}
+    | dict.fromkeys(_PARTS, _Part),
     "core.memory": {"Memory": _Part},
     "core.metrics": {},
     "core.metrics.dense": {"Kept": _Part},

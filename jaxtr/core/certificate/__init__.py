@@ -9,7 +9,7 @@ from jaxtr.core.certificate import examination, regular, table
 from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate
+from jaxtr.core.iterate import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Preconditioned
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
 from jaxtr.core.rules.plain import CRAWL
@@ -18,21 +18,14 @@ from jaxtr.core.subproblem import Task
 from jaxtr.core.tolerances import FAR, FEW, REACH, negative
 
 
-def wants_examination(limits: Limits, state: Iterate, ending: Ending) -> Array:
-    wanted = ending.ended & (ending.test.ran | (state.nit >= limits.maxiter)) & (state.nit > 0)
-    return wanted & (state.gradient_norm > limits.gtol) & ~ending.diverged
-
-
 def _examined(
-    task: Task, state: Iterate, ending: Ending, found: Examination | None
+    task: Task, state: Preconditioned, ending: Ending
 ) -> tuple[Iterate, Findings, CurvatureTest, Array]:
     """What the preconditioned stage finds, and of H. The state has what that spent and named."""
-    wanted = wants_examination(task.limits, state, ending)
-    if found is None:
-        found = examination.examine_if(wanted, task, state, ending.test)
-    else:
-        found = select(wanted, found, examination.nothing(state.start, ending.test))
-    assert state.attempt is not None
+    limits = task.limits
+    wanted = ending.ended & (ending.test.ran | (state.nit >= limits.maxiter)) & (state.nit > 0)
+    wanted &= (state.gradient_norm > limits.gtol) & ~ending.diverged
+    found = examination.examine_if(wanted, task, state, ending.test)
     state = state._replace(
         nfev=state.nfev + found.evaluations + task.problem.gradients_per_product * found.products,
         nhev=state.nhev + found.products,
@@ -45,7 +38,7 @@ def _examined(
 def _ran_off(task: Task, state: Iterate) -> Array:
     """Far down a slope any step looks negligible, and one that raises f passes for rounding."""
     (x, fun, *_), slope = state.point, state.gradient_norm
-    if state.cache is not None and state.lagrangian is None:
+    if task.rules.preconditioned and state.lagrangian is None:
         (x, fun, *_), slope = state.best, jnp.maximum(slope, state.best_norm)
     distance = length(x)
     return (fun < 0) & (distance > FAR * task.first_size) & (slope * distance > -fun / 2)
@@ -74,14 +67,12 @@ def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) ->
         out_of_iterations=unfinished & (state.nit >= limits.maxiter),
         out_of_products=found.out_of_products
         | (cut_short & (limits.maxhev - state.nhev < task.least_products)),
-        crawled=state.cache is not None and state.nit >= CRAWL,
+        crawled=rules.preconditioned and state.nit >= CRAWL,
         saddle=saddle,
         lower=lower,
         meets_gtol=now.met,
         ran_off=_ran_off(task, state),
-        blocked=seen.blocked & jnp.logical_not(found.stationary)
-        if rules.preconditioners
-        else seen.blocked,
+        blocked=seen.blocked & ~jnp.asarray(rules.preconditioned and found.stationary),
     )
 
 
@@ -113,20 +104,15 @@ def _passed(task: Task, state: Iterate, test: CurvatureTest, size: Array) -> tup
     return Findings(regular=passed, unconfirmed=True), DEFINITE * count(passed)
 
 
-def judge(
-    task: Task, state: Iterate, ending: Ending, examined: Examination | None = None
-) -> Iterate:
-    """If the loop has ended: a status, or the next stage, or a step out of a saddle.
-
-    A caller that has had x `examined` by another program gives what that found.
-    """
+def judge(task: Task, state: Iterate, ending: Ending) -> Iterate:
+    """If the loop has ended: a status, or the next stage, or a step out of a saddle."""
     (problem, rules, limits, *_), test = task, ending.test
-    if state.cache is None:
+    if isinstance(state, Preconditioned):
+        size = state.cache.magnitude
+        state, found, test, hessian = _examined(task, state, ending)
+    else:
         size = length(test.in_model(state.point.x))
         found, hessian = _passed(task, state, test, size)
-    else:
-        size = state.cache.magnitude
-        state, found, test, hessian = _examined(task, state, ending, examined)
     found = _with_limits(task, state, ending._replace(test=test), found)
     status, reason = loops.once(table.verdict(found, limits.gtol >= 0))
     state = select(

@@ -13,7 +13,7 @@ from jaxtr.core.certificate.site import Site
 from jaxtr.core.certificate.steadiness import Level, level
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import Iterate
+from jaxtr.core.iterate import Preconditioned
 from jaxtr.core.problem import Saturation
 from jaxtr.core.status import first_of
 from jaxtr.core.subproblem import Task
@@ -91,7 +91,7 @@ def _read(task: Task, site: Site, base: Level, notes: Notes) -> Reading:
     return findings, isolated & ~tail, test.ran & ~regular & ~tail & ~lower
 
 
-def examine_if(wanted: Array, task: Task, state: Iterate, test: CurvatureTest) -> Examination:
+def examine_if(wanted: Array, task: Task, state: Preconditioned, test: CurvatureTest) -> Examination:
     """If the test did not run, the solve is out of iterations, and only a reason is wanted."""
     problem, x, no = task.problem, state.point.x, jnp.asarray(False)
 
@@ -111,7 +111,8 @@ def examine_if(wanted: Array, task: Task, state: Iterate, test: CurvatureTest) -
         turn = loops.once(first_of(*cases, otherwise=-1))
         probe = select(turn == 0, questions[0].probe, select(turn == 1, lines.probe, flats.probe))
         left = jnp.where(turn < 0, 0, task.limits.maxhev - site.state.nhev - products)
-        row = probes.take(problem, loops.once(probe._replace(steps=jnp.minimum(probe.steps, left))))
+        probe = loops.once(probe._replace(steps=jnp.minimum(probe.steps, left)))
+        row = probes.take(problem, probe, (held := site.cache.held) is not None and held.factor.found)
         noted: Any = [select(turn == k, q.note(row), notes[k]) for k, q in enumerate(questions)]
         findings = jax.tree.map(jnp.asarray, findings._replace(out_of_products=turn >= 0))
         return left > 0, (*noted,), (findings, isolated, no), evaluations + 1, products + row.steps
@@ -120,7 +121,7 @@ def examine_if(wanted: Array, task: Task, state: Iterate, test: CurvatureTest) -
     if problem.saturation is not None:
         known = loops.only_if(wanted, surveyed, Saturation.none(x))
     notes = steadiness.no_notes(x), bracketing.no_notes(x), flatness.no_notes(x)
-    start: Carry = wanted, notes, (nothing(x, test).findings, no, no), count(0), count(0)
+    start: Carry = wanted, notes, (jax.tree.map(jnp.asarray, Findings()), no, no), count(0), count(0)
     end = loops.while_packed(lambda carry: carry[0], probe_once, start, state, test, known)
     _, (_, lines, flats), (findings, isolated, _), *spent = end
 
@@ -129,8 +130,3 @@ def examine_if(wanted: Array, task: Task, state: Iterate, test: CurvatureTest) -
     test = select(flats.energy < least, saddle._replace(largest_eigenvalue=0 * least), test)
     test = test._replace(direction=jnp.where(findings.lower, lines.leap, test.direction))
     return Examination(findings, test, isolated, lines.tail | flats.tail, *spent)
-
-
-def nothing(x: Array, test: CurvatureTest) -> Examination:
-    findings = jax.tree.map(jnp.asarray, Findings())
-    return Examination(findings, test, findings.tail, jnp.zeros_like(x, bool), count(0), count(0))

@@ -1,13 +1,15 @@
 """A *probe* is a point near x, at which f and g are evaluated and CG may run."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, loops
-from jaxtr.core.arrays import count, divide, dot, eps_of, finite_or
+from jaxtr.core import bounds
+from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or
+from jaxtr.core.loops import only_if, while_packed
 from jaxtr.core.problem import Problem
 
 
@@ -42,21 +44,33 @@ def along(x: Array, v: Array, with_product: Array) -> Probe:
     return Probe(x, v, count(with_product), jnp.ones_like(x), jnp.zeros_like(x))
 
 
-def take(problem: Problem, probe: Probe) -> Row:
-    """With no region to keep to, CG needs a third of the kernels of `truncated_cg`."""
+def take(problem: Problem, probe: Probe, factored: Array | bool) -> Row:
+    """With no region to keep to, CG needs a third of the kernels of `truncated_cg`.
+
+    If the solve was `factored`, and by a sparse factor, so is this run.
+    """
     x, v, steps, scale, shift = probe
-    there = problem.evaluate(bounds.feasible(problem, x))
+    there, factor = problem.evaluate(bounds.feasible(problem, x)), problem.sparse
+
+    def times(hessian: Operator, p: Array) -> Array:
+        return finite_or(scale * hessian(scale * p), 0) + shift * p
 
     def step(carry: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
         row, r, last, first = carry
-        p = r + divide(rr := dot(r, r), last) * row.direction
-        image = finite_or(scale * there.hessian(scale * p), 0) + shift * p
-        alpha, first = divide(rr, curvature := dot(p, image)), jnp.where(row.steps > 0, first, rr)
+        z = r if factor is None else only_if(made.found, lambda _, b: factor.solve(made.arrays, b), r)
+        p = z + divide(rz := dot(r, z), last) * row.direction
+        image, rr = times(there.hessian, p), rz if factor is None else dot(r, r)
+        alpha, first = divide(rz, curvature := dot(p, image)), jnp.where(row.steps > 0, first, rr)
         unfinished = (curvature > 0) & (rr > eps_of(v) * first)
         rest = p, image, curvature, row.solution + alpha * p, unfinished, row.steps + 1
-        return Row(*row[:2], *rest), r - alpha * image, rr, first
+        return Row(*row[:2], *rest), r - alpha * image, rz, first
 
+    if factor is not None:
+        matrix, most = functools.partial(times, there.factorisable), (steps - 1) * count(factored)
+        made = factor.factorise(matrix, jnp.ones_like(x, bool), most)
+        steps -= made.products
     fun, slope = there.point.fun, dot(finite_or(there.point.gradient, 0), v)
     zeros, zero = jnp.zeros_like(v), jnp.zeros_like(fun)
     start = Row(fun, slope, zeros, zeros, zero, zeros, steps > 0, count(0)), v, zero, zero
-    return loops.while_packed(lambda c: c[0].unfinished & (c[0].steps < steps), step, start)[0]
+    row = while_packed(lambda c: c[0].unfinished & (c[0].steps < steps), step, start)[0]
+    return row if factor is None else row._replace(steps=row.steps + made.products)

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 from jaxtr.core import bounds
 from jaxtr.core.arrays import divide, dot, finite_or, length, total
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import Iterate
+from jaxtr.core.iterate import Preconditioned
 from jaxtr.core.problem import Problem, Saturation
 from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat, value_error, working
 
 
 class Site:
-    def __init__(self, problem: Problem, state: Iterate, test: CurvatureTest, known: Saturation):
-        assert state.cache is not None
+    def __init__(self, problem: Problem, state: Preconditioned, test: CurvatureTest, known: Saturation):
         assert test.scale is not None
         (x, fun, gradient, *_), start, eps = state.point, state.start, working(problem.eps)
         self.problem, self.state, self.test, self.known = problem, state, test, known

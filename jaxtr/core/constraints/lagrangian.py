@@ -7,7 +7,7 @@ where it has more room than that. See `outer` for λ and w.
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtr.core.arrays import Operator, divide, dot, every, largest, select
 from jaxtr.core.iterate import Iterate, Lagrangian
@@ -17,15 +17,11 @@ from jaxtr.core.subproblem import Task
 
 def parts(state: Iterate) -> tuple[Lagrangian, ConstraintValues, ConstraintValues]:
     """The outer iteration's terms, and how x and the best point stand with the constraints."""
-    outer, constraint_values, best = (
-        state.lagrangian,
-        state.point.constraint_values,
-        state.best.constraint_values,
-    )
+    outer, now, best = state.lagrangian, state.point.constraint_values, state.best.constraint_values
     assert outer is not None
-    assert constraint_values is not None
+    assert now is not None
     assert best is not None
-    return outer, constraint_values, best
+    return outer, now, best
 
 
 def residual(sides: Box, outer: Lagrangian, values: Array) -> tuple[Array, Array]:
@@ -42,8 +38,8 @@ def penalty(r: Array, multipliers: Array, weights: Array) -> Array:
 
 
 def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
-    assert problem.constraints is not None
-    plain, sides = problem.evaluate(x), problem.sides
+    plain, sides, constraints = problem.evaluate(x), problem.sides, problem.constraints
+    assert constraints is not None
 
     def terms(values: Array) -> Array:
         return penalty(residual(sides, outer, values)[0], outer.multipliers, outer.weights)
@@ -51,10 +47,17 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
     def plus(own: Array, theirs: Array) -> Array:
         return jnp.where(outer.restoring, 0, own) + theirs
 
-    def both(product: Operator) -> Operator:
-        return lambda v: plus(product(v), added.hessian(v))
+    def both(own: Operator, theirs: Evaluation) -> Operator:
+        return lambda v: plus(own(v), theirs.hessian(v))
 
-    point, added = plain.point, problem.constraints.evaluate(x, terms)
+    def thinned(values: Array) -> Array:
+        """With the same gradient, but linear in the dense rows."""
+        r = residual(sides, outer, values)[0]
+        half = jnp.where(constraints.dense_rows, lax.stop_gradient(r), r / 2)
+        return dot(r, outer.weights * half - outer.multipliers)
+
+    point, added = plain.point, constraints.evaluate(x, terms)
+    thin = added if constraints.dense_rows is None else constraints.evaluate(x, thinned)
     (values,) = added.point.aux
     r, slack = residual(sides, outer, values)
     constraint_values = ConstraintValues(
@@ -67,9 +70,10 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
     fun, gradient = plus(point.fun, added.point.fun), plus(point.gradient, added.point.gradient)
     return Evaluation(
         Point(x, fun, gradient, point.aux, constraint_values),
-        both(plain.hessian),
-        plain.gauss_newton and both(plain.gauss_newton),
+        both(plain.hessian, added),
+        plain.gauss_newton and both(plain.gauss_newton, added),
         plain.differenced | added.differenced,
+        thinned=both(plain.factorisable, thin),
     )
 
 

@@ -51,7 +51,7 @@ def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     change = constraint_values.multipliers - outer.multipliers
     pending = dot(change, divide(change, outer.weights))
     left = -step.model * divide(after.gradient_norm, before.gradient_norm) ** 2
-    newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
+    newton = before.search.is_full & (step.outcome == cg.SOLVED) & ~step.escape
     loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= MOST_STEPS)
     # One that has stopped gaining is left to the certificate, which can tell why. Cut short,
     # it would leave the residual as it was, and the penalty would take the blame.
@@ -300,10 +300,10 @@ def advance(task: Task, before: Iterate, live: Array | bool) -> tuple[Iterate, E
     return state, ending._replace(ended=ending.ended | early, early=early)
 
 
-def conclude(task: Task, state: Iterate, ending: Ending, examined: Examination | None) -> Iterate:
+def conclude(task: Task, state: Iterate, ending: Ending) -> Iterate:
     """If an outer iteration has ended, end the solve or begin the next one."""
     assert ending.early is not None
     judged = ending._replace(ended=ending.ended & ~ending.early)
-    state = certificate.judge(lagrangian.inner(task, state), state, judged, examined)
+    state = certificate.judge(lagrangian.inner(task, state), state, judged)
     over = ending.early | (ending.ended & ~state.running)
     return loops.only_if(over, lambda _, now: _revised(task, now), state)

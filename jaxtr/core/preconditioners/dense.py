@@ -1,7 +1,5 @@
 """A basis that whitens a formed Hessian: no linear change of variables disturbs it."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,9 +16,9 @@ from jaxtr.core.arrays import (
     matmul,
     some,
 )
-from jaxtr.core.model import Model, Scaling
+from jaxtr.core.iterate import Basis
+from jaxtr.core.model import Model, Scaling, Situation
 from jaxtr.core.preconditioners.diagonal import uniform, widest
-from jaxtr.core.preconditioners.interface import Preconditioner, Situation
 from jaxtr.core.tolerances import CLEAR, FEW, gradient_error
 
 # The old basis's share of the new one. With none, a variable can race along a plateau.
@@ -28,17 +26,11 @@ MEMORY, FIRST_MEMORY = 0.7, 0.99
 LOOKS = 3  # at a soft direction, by which real curvature has become steady
 
 
-class Kept(NamedTuple):
-    basis: Array  # the columns of T, as rows
-    curvature: Array  # along each, when it was made
-    doubts: Array  # looks in a row at which that was within rounding, and was not found again
-
-
-def _blank(x: Array) -> Kept | None:
+def blank(x: Array) -> Basis | None:
     if x.size > FEW:
         return None
     eye = jnp.eye(x.size, dtype=x.dtype)
-    return Kept(eye, jnp.zeros(x.size, x.dtype), jnp.zeros(x.size, jnp.int32))
+    return Basis(eye, jnp.zeros(x.size, x.dtype), jnp.zeros(x.size, jnp.int32))
 
 
 def _caution(situation: Situation, basis: Array, gradient: Array) -> tuple[Array, Array]:
@@ -47,11 +39,11 @@ def _caution(situation: Situation, basis: Array, gradient: Array) -> tuple[Array
     wary = ~(request.confirming | request.testing)
     # Only a model that was all but exact, as a linear fit's is, reshapes the region at once.
     memory = jnp.minimum(30 * jnp.abs(1 - situation.here.search.rho), MEMORY)
-    memory = jnp.where(situation.is_first, FIRST_MEMORY, memory)
+    memory = jnp.where(situation.here.cache.is_blank, FIRST_MEMORY, memory)
     memory = jnp.maximum(jnp.where(wary, memory, 0), eps**2)
     # A gradient step should not change a variable by more than its own size: one that f hardly
     # feels would be thrown onto a plateau. Like Levenberg's term, this fades with the gradient.
-    reach = situation.cache.reach.ravel()
+    reach = situation.here.cache.reach.ravel()
     pull = jnp.minimum(length(matmul(basis, gradient)), jnp.sqrt(dot(jnp.abs(gradient), reach)))
     rows = basis * divide(jnp.where(wary, pull, 0), reach)[None, :]
     rows = jnp.clip(finite_or(rows, 0), -(eps**-0.25), eps**-0.25)
@@ -65,16 +57,13 @@ def _measure(
 
     It gets a curvature of its own, without which the basis would grow along it until it overflowed.
     """
-    (problem, here, request), first, gradient = (
-        situation,
-        situation.is_first,
-        model.gradient.ravel(),
-    )
+    problem, here, request = situation
+    first, gradient = here.cache.is_blank, model.gradient.ravel()
     basis = jnp.where(first, jnp.eye(len(basis), dtype=basis.dtype), basis)
     basis = jnp.where(request.wanted, basis, 0)  # or XLA would hoist the products out of `only_if`
     images = whitening.products(model.product, basis, here.x, problem.takes_together(len(basis)))
     unfelt = every(images == 0, axis=0) & (gradient == 0)
-    previous = jnp.where(first, 1 / uniform(here), situation.cache.sensitivity)
+    previous = jnp.where(first, 1 / uniform(here), here.cache.sensitivity)
     previous = jnp.where(model.free, 0, previous).ravel()  # type: ignore[arg-type]
     own = jnp.where(
         previous > 0, previous, jnp.where(unfelt, divide(1, whitening.row_lengths(basis.T)), 0)
@@ -89,7 +78,7 @@ def _measure(
     return measured, found._replace(sensitivity=jnp.where(unfelt, previous, found.sensitivity))
 
 
-def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kept, Array]:
+def refresh(situation: Situation, model: Model, kept: Basis) -> tuple[Model, Basis, Array]:
     (problem, here, _), gradient = situation, model.gradient.ravel()
     before, found = _measure(situation, model, kept.basis)
 
@@ -133,7 +122,4 @@ def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kep
         basis=basis,
         scaling=scaling,
     )
-    return whitened, Kept(after.basis, curvature, doubts), count(len(basis))
-
-
-PRECONDITIONER = Preconditioner("dense", _refresh, _blank)
+    return whitened, Basis(after.basis, curvature, doubts), count(len(basis))

@@ -1,15 +1,12 @@
 """A scale for each variable, estimated from a few products: the first resort of large problems."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import cg, loops, radius
-from jaxtr.core.arrays import Operator, count, divide, finite_or, largest, length, pseudo_random
-from jaxtr.core.iterate import Standpoint
-from jaxtr.core.model import Model, Scaling
-from jaxtr.core.preconditioners.interface import Preconditioner, Situation
+from jaxtr.core.arrays import Operator, count, divide, finite_or, largest, length, pseudo_random, select
+from jaxtr.core.iterate import Schedule, Standpoint
+from jaxtr.core.model import Model, Scaling, Situation
 from jaxtr.core.tolerances import NEGLIGIBLE
 
 SWEEPS, SAMPLES = 6, 4  # of Ruiz's equilibration, and the products for each
@@ -20,14 +17,8 @@ FARTHEST = 1e6  # the most that a scaled gradient step moves a variable, over th
 LONG_RUN = 5  # CG steps; where the model fails sooner, H changes too fast for a scale to last
 
 
-class Kept(NamedTuple):
-    spent: Array  # products
-    due: Array  # the count of them at which the scale is next measured
-    fun: Array  # f at the last progress before it was measured
-
-
-def _blank(x: Array) -> Kept:
-    return Kept(count(0), count(FIRST_MEASURE), jnp.full((), -jnp.inf, x.dtype))
+def blank(x: Array) -> Schedule:
+    return Schedule(count(0), count(FIRST_MEASURE), jnp.full((), -jnp.inf, x.dtype))
 
 
 def uniform(here: Standpoint) -> Array:
@@ -59,11 +50,11 @@ def equilibrate(product: Operator, previous: Array) -> tuple[Array, Array]:
     return scale, rows > 0
 
 
-def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kept, Array]:
+def refresh(situation: Situation, model: Model, kept: Schedule) -> tuple[Model, Schedule, Array]:
     """Measure the scale at ever longer intervals, and before the solve may end."""
-    (_, here, request), cache, first = situation, situation.cache, situation.is_first
+    (_, here, request), cache, first = situation, situation.here.cache, situation.here.cache.is_blank
     kept = kept._replace(spent=kept.spent + here.step.cg_steps)
-    kept = Kept(*(jnp.where(first, *pair) for pair in zip(_blank(here.x), kept, strict=True)))
+    kept = select(first, blank(here.x), kept)
     guess, current = uniform(here), kept.fun == here.progress.last_fun
     steady = (here.step.cg_steps >= LONG_RUN) | (here.step.outcome == cg.SOLVED)
     steady &= here.search.rho >= radius.GOOD
@@ -95,12 +86,9 @@ def _refresh(situation: Situation, model: Model, kept: Kept) -> tuple[Model, Kep
     )
     spent = PRODUCTS * count(due)
     following = 2 * jnp.minimum(kept.spent, 2**29) + FIRST_MEASURE
-    kept = Kept(
+    kept = Schedule(
         kept.spent + spent,
         jnp.where(due, following, kept.due),
         jnp.where(due, here.progress.last_fun, kept.fun),
     )
     return scaled, kept, spent
-
-
-PRECONDITIONER = Preconditioner("diagonal", _refresh, _blank)

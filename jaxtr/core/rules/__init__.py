@@ -6,7 +6,7 @@ from jaxtr.core.rules import paper, plain, preconditioned
 from jaxtr.core.rules.interface import Rules
 
 
-def choose(method: Method, problem: Problem, size: int, second: bool) -> Rules:
+def choose(method: Method, problem: Problem, second: bool) -> Rules:
     if not method.safeguards:
         return paper.rules(method, problem)
-    return (preconditioned if second else plain).rules(method, problem, size)
+    return (preconditioned if second else plain).rules(method, problem)

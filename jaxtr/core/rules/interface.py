@@ -10,7 +10,6 @@ from jaxtr.core.iterate import Standpoint
 from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits
 from jaxtr.core.model import Model
-from jaxtr.core.preconditioners.interface import Preconditioner
 from jaxtr.core.radius import Resize
 
 
@@ -44,7 +43,7 @@ class Rules(NamedTuple):
     damped: bool = False  # steps come from the normal equations, and CG only tests H
     certifies: bool = False  # a solve that settles can be a success; zero asks `plan` for a radius
     hands_on: bool = False  # a second stage takes what this one leaves in doubt
-    preconditioners: tuple[Preconditioner, ...] = ()
+    preconditioned: bool = False
 
     @property
     def escapes(self) -> bool:

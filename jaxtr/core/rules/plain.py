@@ -113,8 +113,8 @@ def assess(brief: bool, hands_on: bool, limits: Limits, here: Standpoint) -> Ass
     return Assessment(met, settled, stalled, confirming=seen.level)
 
 
-def rules(method: Method, problem: Problem, size: int) -> Rules:
-    secant, hands_on = curvature.takes_secant_steps(problem, size), method.precondition
+def rules(method: Method, problem: Problem) -> Rules:
+    secant, hands_on = curvature.takes_secant_steps(problem), method.precondition
     # J'J gives no warning of a bad model, and a fit that is pushed on lands on plateaus. A secant
     # model learns the length from the next step.
     extrapolating = not (problem.gauss_newton or secant)
@@ -132,7 +132,7 @@ def rules(method: Method, problem: Problem, size: int) -> Rules:
         newton_mode=method.newton_mode and not is_damped,
         damped=is_damped,
         probe_steps=method.probe_steps,
-        formed=curvature.is_formed(problem, size),
+        formed=curvature.is_formed(problem),
         certifies=True,
         hands_on=hands_on,
     )

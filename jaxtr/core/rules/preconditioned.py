@@ -37,12 +37,7 @@ NEWTON = Trust(first_radius=0.05, newton_limit=NEWTON_LIMIT, widest=1e3)
 GAUSS_NEWTON = Trust(first_radius=1, newton_limit=2, widest=1e6)
 
 
-def _cache(here: Standpoint) -> Cache:
-    assert here.cache is not None
-    return here.cache
-
-
-def _radius(trust: Trust, here: Standpoint, model: Model, confirming: Array) -> Array:
+def _radius(trust: Trust, here: Standpoint[Cache], model: Model, confirming: Array) -> Array:
     assert model.scaling is not None
     size, last = length(model.gradient), here.region.radius * model.scaling.conversion
     opening = jnp.where(size > 0, trust.first_radius * size, 1 / jnp.min(model.scale_like(here.x)))
@@ -55,7 +50,7 @@ def _radius(trust: Trust, here: Standpoint, model: Model, confirming: Array) -> 
 
 
 def plan(
-    problem: Problem, limits: Limits, here: Standpoint, model: Model, confirming: Array
+    problem: Problem, limits: Limits, here: Standpoint[Cache], model: Model, confirming: Array
 ) -> Plan:
     assert model.scaling is not None
     n, eps, magnitude = here.x.size, eps_of(here.x), model.scaling.magnitude
@@ -90,22 +85,22 @@ def plan(
     return Plan(truncation, model.scaling.current & confirming)
 
 
-def _is_near_gtol(limits: Limits, here: Standpoint) -> Array:
+def _is_near_gtol(limits: Limits, here: Standpoint[Cache]) -> Array:
     return here.progress.last_norm <= REACH * limits.gtol
 
 
-def _is_retrying(limits: Limits, here: Standpoint) -> Array:
+def _is_retrying(limits: Limits, here: Standpoint[Cache]) -> Array:
     """Progress has ended at the rounding floor, but close enough to `gtol` to keep trying."""
-    stall_count, at_floor = here.progress.stall_count, _cache(here).significance <= CLEAR
+    stall_count, at_floor = here.progress.stall_count, here.cache.significance <= CLEAR
     return _is_near_gtol(limits, here) & (stall_count > 0) & (stall_count < RETRIES) & at_floor
 
 
-def _is_noisy(eps: float, here: Standpoint, trial: Trial) -> Array:
+def _is_noisy(eps: float, here: Standpoint[Cache], trial: Trial) -> Array:
     """Terms that cancel inside f can widen its noise to this."""
-    return jnp.abs(trial.decrease) <= eps * _cache(here).magnitude ** 2
+    return jnp.abs(trial.decrease) <= eps * here.cache.magnitude ** 2
 
 
-def accept(policy: acceptance.Policy, limits: Limits, here: Standpoint, trial: Trial) -> Judgement:
+def accept(policy: acceptance.Policy, limits: Limits, here: Standpoint[Cache], trial: Trial) -> Judgement:
     noisy, estimate = _is_noisy(policy.eps, here, trial), trial.by_slopes
     # So that a wrong gradient is not believed over f in that range, the model must agree with it.
     agrees = jnp.abs(estimate - trial.predicted) <= trial.predicted / 2
@@ -115,13 +110,13 @@ def accept(policy: acceptance.Policy, limits: Limits, here: Standpoint, trial: T
     return acceptance.judge(policy, here, trial, jnp.where(faultless, trial.predicted, decrease))
 
 
-def assess(eps: float, limits: Limits, here: Standpoint) -> Assessment:
+def assess(eps: float, limits: Limits, here: Standpoint[Cache]) -> Assessment:
     """x has settled if the full Newton step gained nothing, and promised no more than rounding."""
     step, seen, retrying = here.step, here.progress, _is_retrying(limits, here)
     met = here.gradient_norm <= limits.gtol
     short = seen.level & (seen.change <= flat(eps_of(here.x))) & (limits.gtol < 0)
     short |= (here.gradient_norm == 0) & ~met
-    negligible = -step.model <= least_decrease(eps, _cache(here).magnitude, here.fun)
+    negligible = -step.model <= least_decrease(eps, here.cache.magnitude, here.fun)
     settled = step.conclusive & negligible & (short | (seen.stall_count > STUCK)) & ~met & ~retrying
     # On noise, each further try at the full Newton step would take all the products that it may.
     futile = progress.may_be_noise(eps, here) & (step.cg_steps > 4 * here.x.size)
@@ -131,7 +126,7 @@ def assess(eps: float, limits: Limits, here: Standpoint) -> Assessment:
     return Assessment(met, settled, seen.stall_count >= patience, confirming, retrying)
 
 
-def rules(method: Method, problem: Problem, size: int) -> Rules:
+def rules(method: Method, problem: Problem) -> Rules:
     policy = acceptance.Policy(problem.eps, method.backtracking, not problem.gauss_newton)
     return Rules(
         plan=functools.partial(plan, problem),
@@ -140,7 +135,7 @@ def rules(method: Method, problem: Problem, size: int) -> Rules:
         assess=functools.partial(assess, problem.eps),
         newton_mode=method.newton_mode,
         probe_steps=method.probe_steps,
-        formed=preconditioners.is_dense(problem, size),
+        formed=preconditioners.is_dense(problem),
         certifies=True,
-        preconditioners=preconditioners.choose(problem, size),
+        preconditioned=True,
     )

@@ -1,6 +1,5 @@
 """A factorised band of the Hessian: chains, time series and one-dimensional grids."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,15 +8,14 @@ from jax import Array, lax
 
 from jaxtr.core import loops, platform
 from jaxtr.core.arrays import Operator, count, divide, eps_of, largest, pseudo_random
-from jaxtr.core.model import Model
-from jaxtr.core.preconditioners import cyclic
-from jaxtr.core.preconditioners.interface import Preconditioner, Situation
+from jaxtr.core.factors import cyclic
+from jaxtr.core.problem import Factor, Factorised, Problem
 
 WIDTH = 32  # the most diagonals on each side of the main one
 COLOURS = 2 * WIDTH + 1  # columns this far apart share no row, so one product serves them all
 PRODUCTS = COLOURS + 1
 SIZES = range(8 * WIDTH, 100_001)  # below, CG is as quick; above, the band takes too much memory
-WORTH = 200  # CG steps: a run this long costs about as much as factorising the band
+COST, TOLL = 200, 5  # in CG steps, of factorising the band and of a step under it
 
 
 def _sample(product: Operator, like: Array, wanted: Array) -> tuple[Array, Array, Array]:
@@ -77,22 +75,21 @@ def solve(factor: Array, b: Array) -> Array:
     return lax.scan(backward, zeros, (factor, scaled), reverse=True)[1].reshape(b.shape)
 
 
-def _refresh(situation: Situation, model: Model, _: None) -> tuple[Model, Array, Array]:
-    banded, sums, spent = _sample(model.product, model.gradient, situation.request.wanted)
+def factor(problem: Problem, like: Array) -> Factor:
     by_rows = platform.current().by_rows
     make, apply = (factorise, solve) if by_rows else (cyclic.factorise, cyclic.solve)
 
-    def made(on: Array, _: Any) -> Any:
-        return make(_rows(jnp.where(on, sums, 0)))
+    def zeros() -> Any:
+        rows = jax.ShapeDtypeStruct((problem.size, WIDTH + 1), like.dtype)
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(make, rows))
 
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(made, banded, None))
-    factor = loops.only_if(banded, made, nothing)
-    return model._replace(preconditioner=functools.partial(apply, factor)), banded, spent
+    def sampled(product: Operator, free: Array, most_products: Array) -> Factorised:
+        def on_face(v: Array) -> Array:
+            return jnp.where(free, product(jnp.where(free, v, 0)), v)
 
+        banded, sums, spent = _sample(on_face, like, most_products >= PRODUCTS)
+        arrays = loops.only_if(banded, lambda on, _: make(_rows(jnp.where(on, sums, 0))), zeros())
+        return Factorised(arrays, banded, spent, count(COST), count(TOLL))
 
-PRECONDITIONER = Preconditioner(
-    "band",
-    _refresh,
-    blank=lambda x: count(0) if x.size in SIZES else None,
-    cost=lambda *_: (WORTH, PRODUCTS),
-)
+    costs = count(PRODUCTS), count(COST), count(TOLL)
+    return Factor(lambda: Factorised(zeros(), jnp.asarray(False), *costs), sampled, apply)

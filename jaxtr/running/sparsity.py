@@ -1,0 +1,126 @@
+"""Whether an eager call gets a sparse factor. That is settled before its program is compiled."""
+
+import dataclasses
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.sparse import csr_array
+
+from jaxtr.core import bounds, platform
+from jaxtr.core.arrays import dot, finite_or, pseudo_random
+from jaxtr.core.factors import cholesky
+from jaxtr.core.problem import Problem
+from jaxtr.problem import compiling, memory
+from jaxtr.problem.objective import Objective
+from jaxtr.problem.tracing import Program
+from jaxtr.problem.trees import is_traced
+from jaxtr.running.sensitivity import Theta
+from jaxtr.sparse import search
+from jaxtr.sparse.bridge import Host
+from jaxtr.sparse.ldl import SLACK, Analysis
+from jaxtr.sparse.pattern import MOST_ENTRIES, Pattern
+
+T = TypeVar("T")
+
+SIZES = range(129, MOST_ENTRIES // 32)  # below, a dense factor is as quick
+# A row of J is dense if nearly all of so many probes meet it, each in one column of so many.
+PROBES, SPACING = 16, 32
+MOST_DENSE_ROWS = 50  # each adds about one CG step
+
+_analyses: weakref.WeakKeyDictionary[Program, dict[Any, Analysis]] = weakref.WeakKeyDictionary()
+
+
+@compiling.jit()
+def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list[Array]:
+    """Hv, less J'J of the dense rows; then Jv of the residuals, and of the constraints.
+
+    They are taken a little way from x with all constraints active, so that no entry is zero by chance.
+    """
+    problem, v = theta[0].problem(theta[1]), v.reshape(x.shape)
+    x = bounds.feasible(problem, x + 1e-2 * jnp.where(x == 0, 1, x) * pseudo_random(x))
+    here = dataclasses.replace(theta[0], dense_rows=rows[0]).problem(theta[1]).evaluate(x)
+    images = [here.factorisable(v), here.jacobian(v) if here.jacobian else rows[0], rows[1]]
+    if (constraints := problem.constraints) is not None:
+
+        def terms(c: Array) -> Array:
+            change = jnp.where(rows[1], 0, c - lax.stop_gradient(c))
+            return dot(pseudo_random(c), c) + dot(2 + pseudo_random(c, 1), change**2)
+
+        images[0] += constraints.evaluate(x, terms).hessian(v)
+        images[2] = constraints.jacobian(x)[0](v)
+    return [finite_or(image, 0).ravel() for image in images]
+
+
+def _answered(asking: search.Asking[T], product: Callable[[np.ndarray], np.ndarray]) -> T:
+    try:
+        v = next(asking)
+        while True:
+            v = asking.send(product(v))
+    except StopIteration as end:
+        return end.value
+
+
+def _analysis(theta: Theta, x: Array, error: float) -> Analysis | None:
+    """The last, if it still holds: the arrays that give the pattern may be arguments."""
+    objective, size, rng = theta[0], x.size, np.random.default_rng(0)
+    outputs = objective.squares and objective.hessp is None and objective, objective.constraints
+    none = tuple(np.zeros(own.output.program.shapes[0].shape if own else 0, bool) for own in outputs)
+    known = _analyses.setdefault(objective.output.program, {})
+    theta, key = jax.device_put(theta), len(none[1])
+
+    def products(rows: Any, v: np.ndarray) -> list[Array]:
+        return _products(theta, x, rows, v.astype(x.dtype))
+
+    def product_without(rows: Any) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda v: np.asarray(products(rows, v)[0], float)
+
+    v = rng.uniform(1, 2, size).astype(x.dtype).astype(float)
+    if last := known.get(key):
+        product = product_without(last.dense_rows)
+        matrix = _answered(last.pattern.sampled(), product)
+        if not search.unexplained(matrix, v, product(v), SLACK * error**0.5)[0].any():
+            return last
+    rows = none
+    if any(map(len, none)):
+        probes = [products(none, v * (rng.random(size) < 1 / SPACING))[1:] for _ in range(PROBES)]
+        met = (np.count_nonzero(images, axis=0) >= PROBES - 2 for images in zip(*probes, strict=True))
+        rows = tuple(own & (own.sum() <= MOST_DENSE_ROWS) for own in met)
+    product, nothing = product_without(rows), csr_array((size, size))
+    whole = _answered(search.completed(nothing, v, product(v), error, MOST_ENTRIES), product)
+    if whole is None:
+        return None
+    known[key] = Analysis(Pattern(whole), rows)
+    return known[key]
+
+
+def _is_eligible(theta: Theta, x: Array, problem: Problem) -> bool:
+    able = problem.allows_matrices and problem.local and problem.size in SIZES
+    eager = not is_traced((theta, x, memory.probe())) and len(x.sharding.device_set) == 1
+    return able and platform.current().sparse and eager
+
+
+def with_factor(theta: Theta, x: Array) -> tuple[Theta, Host | None]:
+    """θ with a sparse factor, if one would pay near x; and the host's side, which must be kept."""
+    (objective, inputs), problem = theta, theta[0].problem(theta[1])
+    if not _is_eligible(theta, x := jnp.asarray(x), problem):
+        return theta, None
+    if (analysis := _analysis(theta, x, problem.product_error)) is None:
+        return theta, None
+    host = Host(analysis, problem.product_error, problem.step_work)
+    # A run of CG takes 4n steps at most.
+    rival = cholesky.cost(problem) if problem.size in cholesky.SIZES else 4 * problem.size
+    if (handle := host.report()).numbers[2] > rival:
+        return theta, None
+
+    def marked(own: Objective, rows: np.ndarray) -> Objective:
+        return dataclasses.replace(own, dense_rows=jnp.asarray(rows)) if rows.any() else own
+
+    constraints = objective.constraints and marked(objective.constraints, analysis.dense_rows[1])
+    objective = marked(objective, analysis.dense_rows[0])
+    handle = jax.device_put(handle)
+    return (dataclasses.replace(objective, sparse=handle, constraints=constraints), inputs), host

@@ -1,0 +1,1 @@
+"""A sparse factor of H on the host, found from products alone."""
