@@ -7,7 +7,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from unittest import mock
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,17 +14,17 @@ from jaxtr.core import (
     certificate,
     cg,
     curvature,
+    factors,
     handover,
     iterate,
     iteration,
-    preconditioners,
     progress,
     radius,
     tolerances,
 )
 from jaxtr.core.certificate import bracketing, examination, flatness, regular, steadiness
 from jaxtr.core.constraints import lagrangian, optimality, outer
-from jaxtr.core.preconditioners import dense, diagonal, recycled, reserves
+from jaxtr.core.preconditioners import dense, diagonal
 from jaxtr.core.rules import acceptance, plain, preconditioned
 
 NEVER = 2**20
@@ -97,19 +96,13 @@ def _without_noise(truncation):
     return truncation._replace(noise=truncation.noise and (lambda _: 0))
 
 
-def _never_built(name: str) -> list[Switch]:
-    return [
-        output(reserves, "_patience", lambda steps, one, _: NEVER if one.name == name else steps)
-    ]
+def _never(cache) -> dict:
+    return {"held": cache.held._replace(factor=cache.held.factor._replace(cost=NEVER))}
 
 
 def _trusting(**values) -> list[Switch]:
     names = "NEWTON", "GAUSS_NEWTON"
     return [value(preconditioned, n, getattr(preconditioned, n)._replace(**values)) for n in names]
-
-
-def _not_retrying(situation):
-    return situation._replace(request=situation.request._replace(retrying=False))
 
 
 STEPS = {
@@ -125,15 +118,13 @@ STEPS = {
     "slopes, where f is too coarse": [output(acceptance, "decrease", lambda _, __, t: t.decrease)],
     "slopes, where terms cancel": [output(preconditioned, "_is_noisy", _no)],
     "the forcing term": [output(plain, "_forcing", lambda usual, *_: jnp.minimum(usual, 1e-5))],
-    "CG's stop at rounding": [argument(cg, "truncated_cg", 2, _without_noise)],
+    "CG's stop at rounding": [argument(cg, "prepare", 2, _without_noise)],
     "CG's stop before a detour": [value(preconditioned, "LEAST_GAIN", 0.0)],
     "secant steps": [argument(curvature, "_secant", 3, fields(confirming=True))],
-    "H after Gauss-Newton stalls": [value(preconditioners, "GAUSS_NEWTON_PATIENCE", NEVER)],
     "trying on at the rounding floor": [
         value(m, "REACH", np.nan) for m in (preconditioned, certificate)
     ],
     "noise at the end of a tail": [output(progress, "may_be_noise", _no)],
-    "holding what rounded away": [argument(preconditioners, "_free", 0, _not_retrying)],
 }
 STAGES = {
     "handing on for CG's cost": [output(plain, "_most_excess", lambda *_: NEVER)],
@@ -145,14 +136,9 @@ STAGES = {
     "the dense basis's memory": [value(dense, "MEMORY", 0.0)],
     "its damping": [argument(dense, "_caution", 2, jnp.zeros_like)],
     "its soft directions left out": [output(dense, "gradient_error", lambda *_: -1)],
-    "the widest scale": [value(diagonal, "FARTHEST", np.inf)],
     "the diagonal scale, on the way": [value(diagonal, "FIRST_MEASURE", 2**29)],
     "the diagonal scale, for the test": [value(diagonal, "NEGLIGIBLE", np.inf)],
-    "recycled pairs": [
-        argument(recycled, "preconditioner", 0, lambda p: jax.tree.map(jnp.zeros_like, p))
-    ],
-    "the band": _never_built("band"),
-    "the Cholesky factor": _never_built("cholesky"),
+    "the factor": [argument(factors, "solve", 3, lambda cache: cache._replace(**_never(cache)))],
 }
 ENDINGS = {
     "a falling gradient as progress": [

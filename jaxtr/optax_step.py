@@ -16,6 +16,7 @@ from jax import Array
 from jaxtr.core import handover, loops
 from jaxtr.core import update as core
 from jaxtr.core.arrays import count, eps_of
+from jaxtr.core.factors import cholesky
 from jaxtr.core.iterate import FORMAT_VERSION, PLAIN, Iterate, initial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.problem import Box
@@ -195,13 +196,17 @@ def _second_move(
     """`nit` is that before this update, which may have had its move from the plain stage."""
     task = engine.task(theta, limits, method, iterate.start, second=True)
 
-    def move(_: Array, now: Iterate) -> Iterate:
+    # The room for a factor is cleared at every update, which would outweigh a minibatch's step.
+    if x.size > cholesky.QUICK and not task.problem.local:
+        task = task._replace(factor=None)
+
+    def move(now: Any) -> Iterate:
         # Parameters never go back to their start.
         return core.move(task, handover.take_over(task, now, goes_back=False), x)
 
     due = (iterate.stage != PLAIN) & (iterate.nit == nit)
-    after = loops.only_if(due, move, engine.for_second_stage(task, iterate))
-    return _outputs(theta, engine.rejoined(after, iterate), x)
+    after = loops.only_if(due, lambda _, now: engine.in_second_stage(task, now, move), iterate)
+    return _outputs(theta, after, x)
 
 
 _compiled_plain_move = compiling.jit("method")(_plain_move)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxtr.core import loops, stages
 from jaxtr.core.iterate import FORMAT_VERSION, Iterate
 from jaxtr.core.method import Limits, Method
-from jaxtr.problem import compiling, devices, intake
+from jaxtr.problem import compiling, devices, intake, memory
 from jaxtr.problem.bounds import Bounds
 from jaxtr.problem.constraints import Outline
 from jaxtr.problem.inputs import gather
@@ -23,6 +24,7 @@ from jaxtr.problem.trees import Skeleton, is_traced
 from jaxtr.results.result import Result
 from jaxtr.running import calls, engine, slices
 from jaxtr.running.sensitivity import Theta
+from jaxtr.running.slices import SecondStage
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +46,11 @@ class State:
     layout: Layout
     aux: Skeleton = dataclasses.field(metadata={"static": True})
     outline: Outline | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @functools.cached_property
+    def _stages(self) -> dict[Any, SecondStage]:
+        """Outside `jit`, what holds the factor for the next step. It is no part of the pytree."""
+        return {}
 
     @property
     def done(self) -> Array:
@@ -112,14 +119,8 @@ def _plain_step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) 
 @compiling.jit("method")
 def _second_step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
     task = engine.task(theta, limits, method, iterate.start, second=True)
-    return engine.second(task, iterate, work=np.int32(1))
-
-
-def _step(theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> Iterate:
-    """Outside `jit`, the second stage is compiled only once a solve has reached it."""
-    if not engine.is_constrained(theta):
-        iterate = _plain_step(theta, limits, iterate, method)
-    return _second_step(theta, limits, iterate, method) if engine.may_go_on(iterate) else iterate
+    waiting = stages.is_waiting(iterate)
+    return loops.only_if(waiting, lambda _, now: engine.second(task, now, np.int32(1)), iterate)
 
 
 @jax.custom_jvp
@@ -205,11 +206,23 @@ class Solver:
         return self._advance(state, theta)
 
     def _advance(self, state: State, theta: Theta) -> State:
+        """Outside `jit`, the second stage is compiled only once a solve has reached it."""
         if is_traced((theta, state)):
             theta, state = _undifferentiated((theta, state))
-        with devices.working_on(devices.holding((theta, state.iterate.start))):
-            iterate = _step(theta, self._limits, state.iterate, self._options.method)
-        return dataclasses.replace(state, iterate=iterate)
+        iterate, limits, method, carried = state.iterate, self._limits, self._options.method, {}
+        with devices.working_on(devices.holding((theta, iterate.start))):
+            if not engine.is_constrained(theta):
+                iterate = _plain_step(theta, limits, iterate, method)
+            if engine.may_go_on(iterate) and is_traced((theta, limits, iterate, memory.probe())):
+                iterate = _second_step(theta, limits, iterate, method)
+            elif engine.may_go_on(iterate) and iterate.running:
+                key = self, jax.tree.structure(theta)
+                second = state._stages.pop(key, None) or SecondStage(theta, limits, iterate, method)
+                iterate, _, done = second(theta, iterate, 1)
+                carried = {} if done else {key: second}
+        state = dataclasses.replace(state, iterate=iterate)
+        state._stages.update(carried)
+        return state
 
     def result(self, state: State) -> Result:
         """The result so far: until the state is done, the best point seen."""

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 import jaxtr
 from jaxtr import Status
 from jaxtr.core import loops, platform
+from jaxtr.core.factors import band, cyclic
 from jaxtr.core.lockstep import Lockstep, while_loop
-from jaxtr.core.preconditioners import band, cyclic
 from jaxtr.running import queue
 from tests.problems import rosenbrock, tolerance
 

@@ -21,7 +21,7 @@ import jaxtr
 from tests.problems import rosenbrock
 
 SAVED = pathlib.Path(__file__).parent / "saved"
-FORMAT = 3
+FORMAT = 4
 
 
 def loss(p):
@@ -33,7 +33,7 @@ def params(tail=2):
 
 
 def costly(p):
-    """Large enough for the state to have a memory, and costly enough to fill it."""
+    """Too large for a dense basis, and costly."""
     mixing = jnp.cos(jnp.outer(jnp.arange(1000.0), jnp.linspace(1, 1.2, 40)))
     return jnp.sum(jnp.cosh(mixing @ (p["tail"] - 1))) + p["head"] ** 2
 
@@ -103,7 +103,7 @@ def test_a_state_of_todays_format_opens_whole_and_runs_on(kind):
     assert_allclose(point(advance(step, state, 60))["tail"], 1)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_state_of_an_earlier_format_is_upgraded_whole_and_runs_on(kind, version):
     init, step, point = KINDS[kind]
@@ -112,7 +112,7 @@ def test_a_state_of_an_earlier_format_is_upgraded_whole_and_runs_on(kind, versio
     fields = by_path(state)
     (old,), (new,) = (
         [value for name, value in names.items() if name.endswith(ending)]
-        for names, ending in ((arrays, ".idle"), (fields, ".stall_count"))
+        for names, ending in ((arrays, (".idle", ".stall_count")), (fields, ".stall_count"))
     )
     assert old == new
     for name in arrays.keys() & fields.keys():
@@ -191,13 +191,13 @@ def test_upgrade_drops_and_invents_nothing():
 
 
 def test_a_state_from_a_later_format_is_refused():
-    later = dataclasses.replace(solver.init(params()), version=jnp.int32(4))
-    with pytest.raises(ValueError, match="format version 4"):
+    later = dataclasses.replace(solver.init(params()), version=jnp.int32(5))
+    with pytest.raises(ValueError, match="format version 5"):
         solver.step(later)
-    with pytest.raises(ValueError, match="format version 4"):
+    with pytest.raises(ValueError, match="format version 5"):
         jaxtr.upgrade(by_path(later), later)
-    with pytest.raises(ValueError, match="format version 4"):
-        optimizer.update(None, optimizer.init(params())._replace(version=jnp.int32(4)), params())
+    with pytest.raises(ValueError, match="format version 5"):
+        optimizer.update(None, optimizer.init(params())._replace(version=jnp.int32(5)), params())
 
 
 if __name__ == "__main__":

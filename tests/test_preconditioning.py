@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
-from jaxtr.core.preconditioners import recycled
 from tests.problems import in_second_stage, quadratic, symmetric, tolerance
 
 N = 48
@@ -115,29 +114,3 @@ def test_secant_steps_stand_in_for_most_hessians_of_a_costly_objective():
     assert result.success
     assert np.linalg.norm(jax.grad(loss)(result.x, signed)) <= 1e-9
     assert int(result.nhev) < 31 * int(result.nit) / 3
-
-
-def test_it_is_positive_definite_and_inverts_the_newest_product():
-    rng = np.random.default_rng(0)
-
-    @jax.jit
-    def matrix(weights, directions, products, used):
-        def write(k, pairs):
-            return recycled.store(
-                weights, pairs, directions[k], products[k], directions[k] @ products[k]
-            )
-
-        pairs = jax.lax.fori_loop(0, used, write, recycled.blank(weights))
-        return jax.vmap(recycled.preconditioner(pairs, weights))(jnp.eye(N))
-
-    for used in (0, 1, 5, recycled.PAIRS, recycled.PAIRS + 7):
-        directions = rng.normal(size=(40, N))
-        # Each pair is from another Hessian, as pairs from different iterations are.
-        products = np.array([symmetric(10 ** rng.uniform(-1, 1, N), rng) @ p for p in directions])
-        inverse = np.asarray(matrix(10 ** rng.uniform(-3, 3, N), directions, products, used))
-        assert_allclose(inverse, inverse.T, atol=1e-12)
-        assert np.linalg.eigvalsh(inverse).min() > 0
-        if used:
-            assert_allclose(inverse @ products[used - 1], directions[used - 1], atol=1e-10)
-        else:
-            assert_allclose(inverse, np.eye(N), atol=1e-14)

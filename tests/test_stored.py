@@ -21,7 +21,7 @@ import jaxtr
 from tests import keepsakes
 from tests.keepsakes import COUNTS, STEPS, TIMES, decay, start
 
-FORMATS, TODAY = (1, 2, 3), 3
+FORMATS, TODAY = (1, 2, 3, 4), 4
 SOLVERS = keepsakes.solvers(TODAY)
 STATES = [(name, k) for k in FORMATS for name in (*keepsakes.solvers(k), "optax")]
 
@@ -91,6 +91,11 @@ def test_an_old_state_asks_for_upgrade(version):
             use(load("solver", version))
 
 
+@pytest.mark.parametrize("name", keepsakes.solvers(3))
+def test_a_pickle_of_format_3_needs_no_upgrade(name):
+    chex.assert_trees_all_equal(load(name, 3), jaxtr.upgrade(leaves(name, 3), like(name)))
+
+
 @pytest.mark.parametrize("version", FORMATS)
 def test_results_open(version):
     result = load("result", version)
@@ -99,7 +104,7 @@ def test_results_open(version):
     assert (result.aux["name"], result.reason) == ("valley", jaxtr.Reason.NONE)
     assert_allclose(result.history.fun[0], keepsakes.valley(start(2)))
     assert "message: Converged" in repr(result)
-    assert result.isolated == (version == TODAY)  # no earlier release looked into it
+    assert result.isolated == (version >= 3)  # no earlier release looked into it
     assert jax.jit(lambda result: result.x["tail"])(result).shape == (2,)
     assert load("failure", version).message.startswith("Ran out of iterations")
     assert pickle.loads(pickle.dumps(result)).message == result.message
@@ -158,8 +163,9 @@ def test_a_stored_solver_and_fit_still_compute(version):
         )
 
 
-def test_a_likelihood_fit_opens():
-    fit = load("likelihood", TODAY)
+@pytest.mark.parametrize("version", FORMATS[2:])
+def test_a_likelihood_fit_opens(version):
+    fit = load("likelihood", version)
     assert_allclose([fit.x["rate"], fit.standard_errors["rate"]], [16, (16 / 6) ** 0.5])
 
 
@@ -220,7 +226,7 @@ def test_a_damaged_or_foreign_file_is_called_that(version):
 
 def test_a_later_format_is_refused_in_every_form():
     restore, (_, *rest) = pickle.dispatch_table[jaxtr.Result](load("result", TODAY))
-    with pytest.raises(ValueError, match="format version 4"):
-        restore(4, *rest)
-    with pytest.raises(ValueError, match="format version 4"):
-        jaxtr.upgrade([4, *leaves("solver", TODAY)[1:]], like("solver"))
+    with pytest.raises(ValueError, match="format version 5"):
+        restore(5, *rest)
+    with pytest.raises(ValueError, match="format version 5"):
+        jaxtr.upgrade([5, *leaves("solver", TODAY)[1:]], like("solver"))

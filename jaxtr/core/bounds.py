@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from jaxtr.core import cg
 from jaxtr.core.arrays import (
-    Operator,
     count,
     divide,
     dot,

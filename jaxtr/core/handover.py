@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import count, select
-from jaxtr.core.iterate import HANDED_ON, LAST, SECOND, TOO_SOFT, Attempt, Iterate, Preconditioned, restarted
+from jaxtr.core.iterate import (
+    HANDED_ON,
+    LAST,
+    SECOND,
+    TOO_SOFT,
+    Attempt,
+    Iterate,
+    Preconditioned,
+    restarted,
+)
 from jaxtr.core.rules.plain import CRAWL
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task

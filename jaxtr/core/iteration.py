@@ -191,9 +191,7 @@ def stop_or_find_step(
     testing, certifying, stepping, ended = loops.decided(
         testing, certifying, wanted & ~over, (wanted & over) | diverged
     )
-    request = Request(
-        stepping | testing, found.confirming, testing, certifying, found.retrying, left
-    )
+    request = Request(stepping | testing, found.confirming, testing, certifying, left)
     if rules.damped:
         state = _with_damped_step(task, state, here, stepping)
         request, here = request._replace(wanted=testing), here._replace(gauss_newton=None)

@@ -17,7 +17,6 @@ class Request(NamedTuple):
     confirming: Array  # a step that the certificate may rest on
     testing: Array  # the negative-curvature test
     certifying: Array  # that test, in full
-    retrying: Array | bool  # at the rounding floor, in the hope of meeting `gtol`
     budget: Array  # products
 
 

@@ -18,9 +18,7 @@ from jax import Array, lax
 
 from jaxtr.core import certificate, handover, iteration
 from jaxtr.core.arrays import select
-from jaxtr.core.certificate import examination
-from jaxtr.core.certificate.examination import Examination
-from jaxtr.core.constraints import lagrangian, outer
+from jaxtr.core.constraints import outer
 from jaxtr.core.iterate import PLAIN, Iterate, Preconditioned
 from jaxtr.core.iteration import Ending
 from jaxtr.core.lockstep import Lockstep, Paused

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import bounds, cg, curvature, curvature_test, factors, loops, platform, preconditioners
+from jaxtr.core import (
+    bounds,
+    cg,
+    curvature,
+    curvature_test,
+    factors,
+    loops,
+    platform,
+    preconditioners,
+)
 from jaxtr.core.arrays import count, divide, finite_or, length, norm
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Cache, Secant, Standpoint, Step
@@ -122,7 +131,10 @@ def propose(
     task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
 ) -> Proposal:
     (problem, rules, limits, noise, _, factor, lockstep), testing = task, request.testing
-    situation, largest_eigenvalue = Situation(problem, now, request), now.progress.largest_eigenvalue
+    situation, largest_eigenvalue = (
+        Situation(problem, now, request),
+        now.progress.largest_eigenvalue,
+    )
     if (cache := now.cache) is not None:
         model, cache, spent = preconditioners.model(situation, here)
     else:
@@ -142,7 +154,9 @@ def propose(
     solve = functools.partial(_solve, task, source, cache, room, size, testing)
     budget = count(request.wanted) * (UNLIMITED if model.formed else request.budget - spent)
     if source is not None:  # a short test is not worth a factor
-        budget = jnp.where(testing & ~request.certifying, jnp.minimum(budget, truncation.max_steps), budget)
+        budget = jnp.where(
+            testing & ~request.certifying, jnp.minimum(budget, truncation.max_steps), budget
+        )
     switches = here.gauss_newton is not None and not model.formed and cache is None
     if switches and not platform.current().branches:
         # The choice between J'J and H is made once for the run, and not in each product.

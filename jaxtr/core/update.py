@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtr.core import bounds, certificate, iteration, progress, stages
 from jaxtr.core.arrays import count, dot, finite_or, largest, norm, select, some
-from jaxtr.core.iterate import PLAIN, Iterate, restarted
+from jaxtr.core.iterate import Iterate, restarted
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Point, Problem

@@ -1,6 +1,7 @@
 """The two stages as functions of the user's traced problem, which every front end runs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -103,7 +104,9 @@ def for_second_stage(task: Task, iterate: Iterate, held: Held | None = None) -> 
     own = Preconditioned(*_with_room(iterate)._replace(secant=None))
     if task.factor is None or own.cache.held is not None:
         return own
-    return own._replace(cache=own.cache._replace(held=held or factors.nothing(task.factor, own.start)))
+    return own._replace(
+        cache=own.cache._replace(held=held or factors.nothing(task.factor, own.start))
+    )
 
 
 def rejoined(part: Iterate, whole: Iterate) -> Iterate:
@@ -121,8 +124,19 @@ def plain(
     return rejoined(stages.run(own, for_plain_stage(theta, method, iterate), work), iterate)
 
 
+def in_second_stage(own: Task, iterate: Iterate, run: Callable[[Iterate], Iterate]) -> Iterate:
+    """With a factor that lasts for this call, unless the state holds one."""
+
+    def whole(now: Iterate) -> Iterate:
+        return rejoined(run(for_second_stage(own, now)), now)
+
+    if own.factor is None:
+        return whole(iterate)
+    return loops.sharing_memory(whole, iterate, factors.elements(own.factor))
+
+
 def second(own: Task, iterate: Iterate, work: Any = None) -> Iterate:
-    return rejoined(stages.run(own, for_second_stage(own, iterate), work), iterate)
+    return in_second_stage(own, iterate, lambda now: stages.run(own, now, work))
 
 
 def may_go_on(iterate: Iterate) -> bool:

@@ -81,16 +81,20 @@ class SecondStage:
     """Runs that of one solve, and holds its factor from one slice to the next."""
 
     def __init__(self, theta: Theta, limits: Limits, iterate: Iterate, method: Method) -> None:
-        self.theta, self._host = theta, None
-        if method.safeguards:
-            self.theta, self._host = sparsity.with_factor(theta, iterate.point.x)
+        self._host = sparsity.host_for(theta, iterate.point.x) if method.safeguards else None
         self._limits, self._method = limits, method
-        self._held = _room_for_a_factor(self.theta, on_device(limits)[0], iterate.start, method)
+        given = sparsity.attached(theta, self._host), on_device(limits)[0], iterate.start
+        self._held = _room_for_a_factor(*given, method)
 
-    def __call__(self, iterate: Iterate, work: int) -> tuple[Iterate, Result, Array]:
-        given = self.theta, *on_device(self._limits, work), iterate, self._held
-        iterate, self._held, result, done = _second(*given, self._method)
-        return iterate, result, done
+    def __call__(self, theta: Theta, iterate: Iterate, work: int) -> tuple[Iterate, Result, bool]:
+        given = sparsity.attached(theta, self._host), *on_device(self._limits, work), iterate
+        try:
+            iterate, self._held, result, done = _second(*given, self._held, self._method)
+            return iterate, result, bool(done)
+        except jax.errors.JaxRuntimeError as error:
+            if "KeyboardInterrupt" in str(error):  # it came while the host's factor was at work
+                raise KeyboardInterrupt from None
+            raise
 
 
 class Slices:
@@ -122,4 +126,4 @@ class Slices:
                 return iterate, result, asked == NOTHING
             iterate = storable(iterate, self._method)
         self._second = self._second or SecondStage(self._theta, self._limits, iterate, self._method)
-        return self._second(iterate, int(work))
+        return self._second(self._theta, iterate, int(work))

@@ -1,8 +1,8 @@
 """Whether an eager call gets a sparse factor. That is settled before its program is compiled."""
 
-import dataclasses
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +16,6 @@ from jaxtr.core.arrays import dot, finite_or, pseudo_random
 from jaxtr.core.factors import cholesky
 from jaxtr.core.problem import Problem
 from jaxtr.problem import compiling, memory
-from jaxtr.problem.objective import Objective
 from jaxtr.problem.tracing import Program
 from jaxtr.problem.trees import is_traced
 from jaxtr.running.sensitivity import Theta
@@ -43,7 +42,7 @@ def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list
     """
     problem, v = theta[0].problem(theta[1]), v.reshape(x.shape)
     x = bounds.feasible(problem, x + 1e-2 * jnp.where(x == 0, 1, x) * pseudo_random(x))
-    here = dataclasses.replace(theta[0], dense_rows=rows[0]).problem(theta[1]).evaluate(x)
+    here = replace(theta[0], dense_rows=rows[0]).problem(theta[1]).evaluate(x)
     images = [here.factorisable(v), here.jacobian(v) if here.jacobian else rows[0], rows[1]]
     if (constraints := problem.constraints) is not None:
 
@@ -69,7 +68,9 @@ def _analysis(theta: Theta, x: Array, error: float) -> Analysis | None:
     """The last, if it still holds: the arrays that give the pattern may be arguments."""
     objective, size, rng = theta[0], x.size, np.random.default_rng(0)
     outputs = objective.squares and objective.hessp is None and objective, objective.constraints
-    none = tuple(np.zeros(own.output.program.shapes[0].shape if own else 0, bool) for own in outputs)
+    none = tuple(
+        np.zeros(own.output.program.shapes[0].shape if own else 0, bool) for own in outputs
+    )
     known = _analyses.setdefault(objective.output.program, {})
     theta, key = jax.device_put(theta), len(none[1])
 
@@ -88,7 +89,9 @@ def _analysis(theta: Theta, x: Array, error: float) -> Analysis | None:
     rows = none
     if any(map(len, none)):
         probes = [products(none, v * (rng.random(size) < 1 / SPACING))[1:] for _ in range(PROBES)]
-        met = (np.count_nonzero(images, axis=0) >= PROBES - 2 for images in zip(*probes, strict=True))
+        met = (
+            np.count_nonzero(images, axis=0) >= PROBES - 2 for images in zip(*probes, strict=True)
+        )
         rows = tuple(own & (own.sum() <= MOST_DENSE_ROWS) for own in met)
     product, nothing = product_without(rows), csr_array((size, size))
     whole = _answered(search.completed(nothing, v, product(v), error, MOST_ENTRIES), product)
@@ -104,23 +107,23 @@ def _is_eligible(theta: Theta, x: Array, problem: Problem) -> bool:
     return able and platform.current().sparse and eager
 
 
-def with_factor(theta: Theta, x: Array) -> tuple[Theta, Host | None]:
-    """θ with a sparse factor, if one would pay near x; and the host's side, which must be kept."""
-    (objective, inputs), problem = theta, theta[0].problem(theta[1])
-    if not _is_eligible(theta, x := jnp.asarray(x), problem):
-        return theta, None
+def host_for(theta: Theta, x: Array) -> Host | None:
+    """A sparse factor, if one would pay near x. It must be kept while its programs run."""
+    problem, x = theta[0].problem(theta[1]), jnp.asarray(x)
+    if not _is_eligible(theta, x, problem):
+        return None
     if (analysis := _analysis(theta, x, problem.product_error)) is None:
-        return theta, None
+        return None
     host = Host(analysis, problem.product_error, problem.step_work)
     # A run of CG takes 4n steps at most.
     rival = cholesky.cost(problem) if problem.size in cholesky.SIZES else 4 * problem.size
-    if (handle := host.report()).numbers[2] > rival:
-        return theta, None
+    return host if host.handle.numbers[2] <= rival else None
 
-    def marked(own: Objective, rows: np.ndarray) -> Objective:
-        return dataclasses.replace(own, dense_rows=jnp.asarray(rows)) if rows.any() else own
 
-    constraints = objective.constraints and marked(objective.constraints, analysis.dense_rows[1])
-    objective = marked(objective, analysis.dense_rows[0])
-    handle = jax.device_put(handle)
-    return (dataclasses.replace(objective, sparse=handle, constraints=constraints), inputs), host
+def attached(theta: Theta, host: Host | None) -> Theta:
+    if host is None:
+        return theta
+    (objective, inputs), rows = theta, host.ldl.analysis.dense_rows
+    own, theirs = (mask if mask.any() else None for mask in rows)
+    constraints = objective.constraints and replace(objective.constraints, dense_rows=theirs)
+    return replace(objective, sparse=host.handle, dense_rows=own, constraints=constraints), inputs

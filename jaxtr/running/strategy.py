@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxtr.core import curvature, platform
+from jaxtr.core.factors import band, cholesky
 from jaxtr.core.tolerances import FEW
 from jaxtr.problem import points
 from jaxtr.problem.batching import Batched
@@ -50,11 +51,13 @@ def _suits_lockstep(theta: Theta, size: int) -> bool:
     return able and not curvature.takes_secant_steps(problem)
 
 
-def most_lanes(theta: Theta, history: int = 0) -> int:
+def most_lanes(theta: Theta, history: int = 0, second: bool = False) -> int:
     """That there is room for, and that the objective allows."""
     program, n = theta[0].output.program, theta[1].layout.flat.size
     each = (program.elements + 20 * n) * (n if n <= FEW else 1) + 8 * history
     each += 3 * points.elements(theta[0].terms, theta[1])
+    if second and n > FEW:
+        each += 4 * n * (n if n in cholesky.SIZES else band.COLOURS)  # a factor
     return min(platform.current().lanes, platform.room() // each) if program.can_be_mapped else 0
 
 
@@ -62,7 +65,7 @@ def choose(given: Batched, options: Options, second: bool) -> Strategy:
     """For one stage of the batched (θ, limits, start)."""
     suited, theta = platform.current(), given.tree[0]
     lockstep = not second and _suits_lockstep(theta, given.size)
-    width = min(given.size, most_lanes(theta, options.history))
+    width = min(given.size, most_lanes(theta, options.history, second))
     if suited.in_turn and not lockstep:
         width = min(width, MATRIX_LANES if _shares_a_large_matrix(theta[0], given) else 0)
     elif second and theta[0].constraints is None:

@@ -67,6 +67,12 @@ _CACHED_IN_2 = (
     *("scaling.", "metrics.", "step.significance", "step.magnitude", "lagrangian.from_zero"),
     *(f"progress.{name}" for name in _WAY_IN_2),
 )
+# For which numbers of variables each was there, and its leaves.
+_CACHED_IN_3: dict[str, tuple[range, Any]] = {
+    "band": (range(256, 100_001), 0),
+    "cholesky": (range(41, 4097), 0),
+    "recycled": (range(41, 10_001), [0, 0, 0]),
+}
 
 
 def _without(fields: Fields, prefixes: tuple[str, ...]) -> Fields:
@@ -131,13 +137,35 @@ def by_path(tree: Any) -> Fields:
     return {dotted(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
+def _iterate_from_3(old: Fields) -> Fields:
+    new = _without(old, tuple(f"cache.own.{name}" for name in _CACHED_IN_3))
+    if "cache.magnitude" in old:
+        new["cache.failures"] = jnp.zeros_like(old["nit"])
+    return {name.replace("cache.own.", "cache."): value for name, value in new.items()}
+
+
 def migrated(old: Fields, version: int, like: Iterate) -> Fields:
     """The fields of an iterate of that format, in today's. A missing one raises `KeyError`."""
+    if version == 3:
+        return _iterate_from_3(old)
     return _iterate_from_2(_iterate_from_1(old) if version == 1 else old, like)
+
+
+def _leaf_names_in_3(like: Iterate) -> list[str]:
+    if like.cache is None:
+        return [*by_path(like)]
+    size, own = like.start.size // like.nit.size, {"dense": like.cache.dense}
+    own |= {name: leaves for name, (sizes, leaves) in _CACHED_IN_3.items() if size in sizes}
+    cache = like.cache._replace(
+        dense=own | {"diagonal": like.cache.diagonal}, diagonal=None, failures=None
+    )  # type: ignore[arg-type]
+    return [n.replace("cache.dense.", "cache.own.") for n in by_path(like._replace(cache=cache))]
 
 
 def leaf_names(leaves: Sequence[Any], version: int, like: Iterate) -> list[str]:
     """Those of an iterate of an earlier format, whose own leaves are the first of these."""
+    if version == 3:
+        return _leaf_names_in_3(like)
     names: list[str] = []
     for part, fields in PARTS[version].items():
         if fields == CACHE:

@@ -8,9 +8,11 @@ import copyreg
 import enum
 import functools
 import sys
+import types
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxtr.core import iterate, problem
 from jaxtr.core.method import Limits, Method
@@ -48,10 +50,22 @@ _BY_OWN_NAME: tuple[type, ...] = (
 CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _BY_OWN_NAME}
 CLASSES |= {"Dense": iterate.Basis, "Diagonal": iterate.Schedule}
 _NAMES = {cls: name for name, cls in CLASSES.items()}
+CLASSES["Pairs"] = types.SimpleNamespace  # a cache of format 3, which is dropped
+
+
+def _fields_from_3(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    if name == "Cache":
+        own, rest = fields["own"], {k: v for k, v in fields.items() if k != "own"}
+        failures = jnp.zeros_like(own["diagonal"].spent)
+        return rest | {"dense": own.get("dense"), "diagonal": own["diagonal"], "failures": failures}
+    # What has been loaded from format 1 or 2 and pickled again keeps its own number.
+    return fields | {k: v + (v == 3).astype(v.dtype) for k, v in fields.items() if k == "version"}
 
 
 def _restore(version: int, name: str, fields: dict[str, Any]) -> Any:
     check_version(version)
+    if version == 3:
+        fields = _fields_from_3(name, fields)
     cls = CLASSES[name]
     if "example" in fields:
         fields = dict(fields)
@@ -60,7 +74,7 @@ def _restore(version: int, name: str, fields: dict[str, Any]) -> Any:
         return skeleton_of(**fields)
     if issubclass(cls, tuple | enum.Enum):
         return cls(**fields)
-    restored = object.__new__(cls)
+    restored = cls.__new__(cls)
     vars(restored).update(fields)
     return restored
 

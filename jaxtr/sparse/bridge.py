@@ -30,9 +30,9 @@ class Host:
     def __init__(self, analysis: Analysis, error: float, step_work: int) -> None:
         self.ldl, self.step_work = LDL(analysis, error), step_work
         self.ticket = next(_tickets) % 2**31
-        _hosts[self.ticket] = self
+        self.handle, _hosts[self.ticket] = self.report(0), self
 
-    def report(self, products: int = 0) -> "Handle":
+    def report(self, products: int) -> "Handle":
         """A factor that took more products than usual is expected to again."""
         ldl, products = self.ldl, max(products, len(self.ldl.pattern.readings) + 1)
         making, solving = (ldl.work[0] + ldl.extra) / self.step_work, ldl.work[1] / self.step_work

@@ -72,7 +72,9 @@ def completed(
                 break
         found = []
         for columns in (order[k::buckets] for k in range(buckets)):
-            found += [(yield from _in_bucket(matrix, columns, v[columns], least, int(error**-0.25)))]
+            found += [
+                (yield from _in_bucket(matrix, columns, v[columns], least, int(error**-0.25)))
+            ]
         values, rows, columns = map(np.concatenate, zip(*found, strict=True))
         # An entry may have been found from both sides.
         places = np.r_[rows, columns], np.r_[columns, rows]

@@ -9,7 +9,15 @@ from jaxtr.core.certificate import examination, regular, table
 from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import DEFINITE, HANDED_ON, SINGULAR, TOO_SOFT, UNEXAMINED, Iterate, Preconditioned
+from jaxtr.core.iterate import (
+    DEFINITE,
+    HANDED_ON,
+    SINGULAR,
+    TOO_SOFT,
+    UNEXAMINED,
+    Iterate,
+    Preconditioned,
+)
 from jaxtr.core.iteration import Ending
 from jaxtr.core.method import Limits
 from jaxtr.core.rules.plain import CRAWL

@@ -91,7 +91,9 @@ def _read(task: Task, site: Site, base: Level, notes: Notes) -> Reading:
     return findings, isolated & ~tail, test.ran & ~regular & ~tail & ~lower
 
 
-def examine_if(wanted: Array, task: Task, state: Preconditioned, test: CurvatureTest) -> Examination:
+def examine_if(
+    wanted: Array, task: Task, state: Preconditioned, test: CurvatureTest
+) -> Examination:
     """If the test did not run, the solve is out of iterations, and only a reason is wanted."""
     problem, x, no = task.problem, state.point.x, jnp.asarray(False)
 
@@ -112,7 +114,9 @@ def examine_if(wanted: Array, task: Task, state: Preconditioned, test: Curvature
         probe = select(turn == 0, questions[0].probe, select(turn == 1, lines.probe, flats.probe))
         left = jnp.where(turn < 0, 0, task.limits.maxhev - site.state.nhev - products)
         probe = loops.once(probe._replace(steps=jnp.minimum(probe.steps, left)))
-        row = probes.take(problem, probe, (held := site.cache.held) is not None and held.factor.found)
+        row = probes.take(
+            problem, probe, (held := site.cache.held) is not None and held.factor.found
+        )
         noted: Any = [select(turn == k, q.note(row), notes[k]) for k, q in enumerate(questions)]
         findings = jax.tree.map(jnp.asarray, findings._replace(out_of_products=turn >= 0))
         return left > 0, (*noted,), (findings, isolated, no), evaluations + 1, products + row.steps
@@ -121,7 +125,13 @@ def examine_if(wanted: Array, task: Task, state: Preconditioned, test: Curvature
     if problem.saturation is not None:
         known = loops.only_if(wanted, surveyed, Saturation.none(x))
     notes = steadiness.no_notes(x), bracketing.no_notes(x), flatness.no_notes(x)
-    start: Carry = wanted, notes, (jax.tree.map(jnp.asarray, Findings()), no, no), count(0), count(0)
+    start: Carry = (
+        wanted,
+        notes,
+        (jax.tree.map(jnp.asarray, Findings()), no, no),
+        count(0),
+        count(0),
+    )
     end = loops.while_packed(lambda carry: carry[0], probe_once, start, state, test, known)
     _, (_, lines, flats), (findings, isolated, _), *spent = end
 

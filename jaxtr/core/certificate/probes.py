@@ -57,7 +57,11 @@ def take(problem: Problem, probe: Probe, factored: Array | bool) -> Row:
 
     def step(carry: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
         row, r, last, first = carry
-        z = r if factor is None else only_if(made.found, lambda _, b: factor.solve(made.arrays, b), r)
+        z = (
+            r
+            if factor is None
+            else only_if(made.found, lambda _, b: factor.solve(made.arrays, b), r)
+        )
         p = z + divide(rz := dot(r, z), last) * row.direction
         image, rr = times(there.hessian, p), rz if factor is None else dot(r, r)
         alpha, first = divide(rz, curvature := dot(p, image)), jnp.where(row.steps > 0, first, rr)

@@ -11,7 +11,9 @@ from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE, flat, value_error, working
 
 
 class Site:
-    def __init__(self, problem: Problem, state: Preconditioned, test: CurvatureTest, known: Saturation):
+    def __init__(
+        self, problem: Problem, state: Preconditioned, test: CurvatureTest, known: Saturation
+    ):
         assert test.scale is not None
         (x, fun, gradient, *_), start, eps = state.point, state.start, working(problem.eps)
         self.problem, self.state, self.test, self.known = problem, state, test, known

@@ -12,7 +12,6 @@ from jax import Array
 from jaxtr.core import certificate, cg, iteration, loops
 from jaxtr.core.arrays import count, divide, dot, every, finite_or, largest, norm, select, some
 from jaxtr.core.certificate import table
-from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.constraints import lagrangian, optimality, units
 from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
@@ -50,8 +49,12 @@ def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     (outer, constraint_values, _), step = parts(after), before.step
     change = constraint_values.multipliers - outer.multipliers
     pending = dot(change, divide(change, outer.weights))
-    left = -step.model * divide(after.gradient_norm, before.gradient_norm) ** 2
-    newton = before.search.is_full & (step.outcome == cg.SOLVED) & ~step.escape
+    # The gradient falls with the stiff directions alone, so it may hide much that is left. Where the
+    # penalty would rise for that, the last step itself must have been slight.
+    r = residual(task.problem.sides, outer, constraint_values.values)[0]
+    lags = divide(norm(r / outer.sizes), norm(outer.residual / outer.sizes)) > ENOUGH
+    left = -step.model * jnp.where(lags, 1, divide(after.gradient_norm, before.gradient_norm) ** 2)
+    newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
     loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= MOST_STEPS)
     # One that has stopped gaining is left to the certificate, which can tell why. Cut short,
     # it would leave the residual as it was, and the penalty would take the blame.

@@ -8,6 +8,7 @@ which convergence rests, and a step that the region cuts short is then a dogleg.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +18,7 @@ from jaxtr.core.factors import band, cholesky
 from jaxtr.core.iterate import Cache, Held
 from jaxtr.core.problem import Factor, Problem
 
-SERVES = -1  # in place of the count of failures: CG solved the last model under the factor
+SERVES = -1  # in place of the count of failures: the factor did not fail when it was last used
 BACK_OFF, MOST_FAILURES = 4, 7  # each failure makes plain CG run this many times as long
 FRESH_STEPS = 20  # if CG needs more under a new factor, and more than it cost, that has failed
 PLAIN, KEPT, FRESH, DONE = range(4)
@@ -34,6 +35,11 @@ def choose(problem: Problem, like: Array) -> Factor | None:
 
 def nothing(factor: Factor, x: Array) -> Held:
     return Held(factor.blank(), jnp.zeros_like(x), jnp.zeros_like(x, bool), count(0))
+
+
+def elements(factor: Factor) -> int:
+    """That it takes, with the matrix and the copies that are made on the way."""
+    return 4 * sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(factor.blank)))
 
 
 class Source(NamedTuple):
@@ -98,8 +104,7 @@ def solve(
     start = count(PLAIN), run.start, cache.held, count(PLAIN), count(0)
     _, end, held, last, spent = lax.while_loop(lambda carry: carry[0] != DONE, leg, start)
     failed = (last == FRESH) & (~held.factor.found | (end.outcome == cg.TRUNCATED))
-    failures = jnp.where(end.outcome == cg.SOLVED, count(SERVES), 0)
-    failures = jnp.where(failed, jnp.clip(cache.failures + 1, 1, MOST_FAILURES), failures)
+    failures = jnp.where(failed, jnp.clip(cache.failures + 1, 1, MOST_FAILURES), SERVES)
     failures = jnp.where(last == PLAIN, cache.failures, failures)
     solution = run.finish(end)._replace(steps=end.steps + spent)
     return solution, cache._replace(held=held, failures=failures)

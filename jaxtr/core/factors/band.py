@@ -87,7 +87,7 @@ def factor(problem: Problem, like: Array) -> Factor:
         def on_face(v: Array) -> Array:
             return jnp.where(free, product(jnp.where(free, v, 0)), v)
 
-        banded, sums, spent = _sample(on_face, like, most_products >= PRODUCTS)
+        banded, sums, spent = _sample(on_face, jnp.zeros_like(like), most_products >= PRODUCTS)
         arrays = loops.only_if(banded, lambda on, _: make(_rows(jnp.where(on, sums, 0))), zeros())
         return Factorised(arrays, banded, spent, count(COST), count(TOLL))
 

@@ -17,7 +17,9 @@ SHIFTS, SHIFT_GROWTH = 3, 100  # tries at a definite matrix; H itself is singula
 LIBRARY = 50  # multiplications that LAPACK does in the time of one elementwise operation
 
 
-def shifted(matrix: Array, by: Array, first: float, growth: float, most: float) -> tuple[Array, Array]:
+def shifted(
+    matrix: Array, by: Array, first: float, growth: float, most: float
+) -> tuple[Array, Array]:
     """The factor of matrix + t diag(by), and t, which grows until that is definite or t is `most`.
     The last entry of the factor is NaN if it never was."""
 

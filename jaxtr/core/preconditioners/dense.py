@@ -18,7 +18,7 @@ from jaxtr.core.arrays import (
 )
 from jaxtr.core.iterate import Basis
 from jaxtr.core.model import Model, Scaling, Situation
-from jaxtr.core.preconditioners.diagonal import uniform, widest
+from jaxtr.core.preconditioners.diagonal import uniform
 from jaxtr.core.tolerances import CLEAR, FEW, gradient_error
 
 # The old basis's share of the new one. With none, a variable can race along a plateau.
@@ -69,9 +69,7 @@ def _measure(
         previous > 0, previous, jnp.where(unfelt, divide(1, whitening.row_lengths(basis.T)), 0)
     )
     measured = whitening.measure(basis, images + own[None, :] * (own[None, :] * basis))
-    scale = jnp.minimum(
-        whitening.unit_scale(measured.matrix, uniform(here)), widest(here, gradient)
-    )
+    scale = whitening.unit_scale(measured.matrix, uniform(here))
     measured = whitening.rescaled(measured, jnp.where(first, scale, 1))
     found = whitening.survey(measured, problem.product_error)
     # An estimate of a curvature that was itself the last estimate would run away.

@@ -4,7 +4,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr.core import cg, loops, radius
-from jaxtr.core.arrays import Operator, count, divide, finite_or, largest, length, pseudo_random, select
+from jaxtr.core.arrays import (
+    Operator,
+    count,
+    divide,
+    finite_or,
+    largest,
+    length,
+    pseudo_random,
+    select,
+)
 from jaxtr.core.iterate import Schedule, Standpoint
 from jaxtr.core.model import Model, Scaling, Situation
 from jaxtr.core.tolerances import NEGLIGIBLE
@@ -13,7 +22,6 @@ SWEEPS, SAMPLES = 6, 4  # of Ruiz's equilibration, and the products for each
 PRODUCTS = SWEEPS * SAMPLES
 LEAST_SPREAD = 10  # noise in a narrower estimate would only scatter the eigenvalues of H
 FIRST_MEASURE = 100  # products; an easy problem is over before the scale would pay
-FARTHEST = 1e6  # the most that a scaled gradient step moves a variable, over the size of x
 LONG_RUN = 5  # CG steps; where the model fails sooner, H changes too fast for a scale to last
 
 
@@ -25,11 +33,6 @@ def uniform(here: Standpoint) -> Array:
     """One scale for all, with which a step along the scaled gradient is a tenth of x."""
     scale = jnp.sqrt(divide(0.1 * jnp.maximum(length(here.x), 1), here.gradient_norm))
     return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
-
-
-def widest(here: Standpoint, gradient: Array) -> Array:
-    """On a straight slope H is all but zero, and a radius in its units would mean nothing."""
-    return jnp.sqrt(FARTHEST * jnp.maximum(largest(here.x), 1) / jnp.abs(gradient))
 
 
 def equilibrate(product: Operator, previous: Array) -> tuple[Array, Array]:
@@ -52,7 +55,11 @@ def equilibrate(product: Operator, previous: Array) -> tuple[Array, Array]:
 
 def refresh(situation: Situation, model: Model, kept: Schedule) -> tuple[Model, Schedule, Array]:
     """Measure the scale at ever longer intervals, and before the solve may end."""
-    (_, here, request), cache, first = situation, situation.here.cache, situation.here.cache.is_blank
+    (_, here, request), cache, first = (
+        situation,
+        situation.here.cache,
+        situation.here.cache.is_blank,
+    )
     kept = kept._replace(spent=kept.spent + here.step.cg_steps)
     kept = select(first, blank(here.x), kept)
     guess, current = uniform(here), kept.fun == here.progress.last_fun
@@ -68,7 +75,6 @@ def refresh(situation: Situation, model: Model, kept: Schedule) -> tuple[Model, 
     def measure(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         scale, curved = equilibrate(model.product, last[0])
         sensitivity = jnp.where(curved | ~model.free, 1 / scale, 0)  # type: ignore[operator]
-        scale = jnp.minimum(scale, widest(here, model.gradient))
         least = jnp.min(scale)
         scale = jnp.where(largest(scale) < LEAST_SPREAD * least, least, scale)
         # The last step keeps its share of the radius.

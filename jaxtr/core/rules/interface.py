@@ -20,7 +20,6 @@ class Assessment(NamedTuple):
     settled: Array  # Newton's method has nothing more to give, as far as rounding lets it tell
     stalled: Array  # progress has ended short of that, or costs too much
     confirming: Array  # progress is ending, so the next step is to be the full Newton step
-    retrying: Array | bool = False  # at the rounding floor, in the hope of meeting `gtol`
 
 
 class Plan(NamedTuple):

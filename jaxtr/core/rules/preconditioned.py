@@ -97,10 +97,12 @@ def _is_retrying(limits: Limits, here: Standpoint[Cache]) -> Array:
 
 def _is_noisy(eps: float, here: Standpoint[Cache], trial: Trial) -> Array:
     """Terms that cancel inside f can widen its noise to this."""
-    return jnp.abs(trial.decrease) <= eps * here.cache.magnitude ** 2
+    return jnp.abs(trial.decrease) <= eps * here.cache.magnitude**2
 
 
-def accept(policy: acceptance.Policy, limits: Limits, here: Standpoint[Cache], trial: Trial) -> Judgement:
+def accept(
+    policy: acceptance.Policy, limits: Limits, here: Standpoint[Cache], trial: Trial
+) -> Judgement:
     noisy, estimate = _is_noisy(policy.eps, here, trial), trial.by_slopes
     # So that a wrong gradient is not believed over f in that range, the model must agree with it.
     agrees = jnp.abs(estimate - trial.predicted) <= trial.predicted / 2
@@ -123,7 +125,7 @@ def assess(eps: float, limits: Limits, here: Standpoint[Cache]) -> Assessment:
     patience = jnp.where(futile, STUCK + 1, LAST_PATIENCE)
     patience += jnp.where(_is_near_gtol(limits, here), RETRIES, 0)
     confirming = (short | (seen.stall_count >= STUCK)) & ~retrying
-    return Assessment(met, settled, seen.stall_count >= patience, confirming, retrying)
+    return Assessment(met, settled, seen.stall_count >= patience, confirming)
 
 
 def rules(method: Method, problem: Problem) -> Rules:
