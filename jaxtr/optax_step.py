@@ -200,7 +200,7 @@ def _second_move(
     if x.size > cholesky.QUICK and not task.problem.local:
         task = task._replace(factor=None)
 
-    def move(now: Any) -> Iterate:
+    def move(now: Iterate) -> Iterate:
         # Parameters never go back to their start.
         return core.move(task, handover.take_over(task, now, goes_back=False), x)
 

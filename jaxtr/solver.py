@@ -209,7 +209,8 @@ class Solver:
         """Outside `jit`, the second stage is compiled only once a solve has reached it."""
         if is_traced((theta, state)):
             theta, state = _undifferentiated((theta, state))
-        iterate, limits, method, carried = state.iterate, self._limits, self._options.method, {}
+        iterate, limits, method = state.iterate, self._limits, self._options.method
+        carried: dict[Any, SecondStage] = {}
         with devices.working_on(devices.holding((theta, iterate.start))):
             if not engine.is_constrained(theta):
                 iterate = _plain_step(theta, limits, iterate, method)

@@ -42,9 +42,9 @@ def _begun(task: Task, state: Preconditioned, afresh: Array, last: Array) -> Ite
     )
 
 
-def take_over(task: Task, state: Preconditioned, goes_back: bool = True) -> Iterate:
+def take_over(task: Task, state: Iterate, goes_back: bool = True) -> Iterate:
     """Begin an attempt, if the state has just been handed on."""
-    if state.lagrangian is not None:
+    if not isinstance(state, Preconditioned) or state.lagrangian is not None:
         return state
     # Steps that ignored a soft direction may have led astray.
     afresh = ((state.nit == 0) | (state.progress.excess == TOO_SOFT)) & goes_back

@@ -109,7 +109,7 @@ class Constraints(NamedTuple):
     # (x, a mask of constraints) -> the variables that they may depend on, even with no slope at x
     used_by: Callable[[Array, Array], Array]
     saturation: Callable[[Point], Saturation] | None  # that of `Problem` is f's alone
-    dense_rows: Array | None  # of J, which a sparse factor leaves to CG
+    dense_rows: Any  # None, or a mask of those of J that a sparse factor leaves to CG
 
 
 @dataclasses.dataclass(frozen=True)

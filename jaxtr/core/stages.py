@@ -91,7 +91,7 @@ def run(task: Task, state: Iterate, work: Array | None = None) -> Iterate:
         lambda now, _: (*advance(task, now), None),
         lambda now, _: now.running & is_own(now) & has_time(state, now, work),
         conclude,
-        (handover.take_over(task, state) if isinstance(state, Preconditioned) else state, None),
+        (handover.take_over(task, state), None),
     )[0]
 
 

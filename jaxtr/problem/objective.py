@@ -43,7 +43,7 @@ class Objective:
     constraints: "Objective | None" = None  # their output is the vector of their values
     terms: tuple[points.Term, ...] = ()  # of a sum over points
     sparse: Handle | None = None  # of a factor on the host
-    dense_rows: Array | None = None  # of the output's Jacobian, which that factor leaves to CG
+    dense_rows: Any = None  # a mask, of the output's Jacobian, that it leaves to CG
 
     @property
     def aux_skeleton(self) -> Skeleton:

@@ -114,7 +114,7 @@ def rejoined(part: Iterate, whole: Iterate) -> Iterate:
     if part.cache is not None and (whole.cache is None or whole.cache.held is None):
         part = part._replace(cache=part.cache._replace(held=None))
     names = "secant", "cache", "attempt"
-    return whole._make(part._replace(**{n: getattr(part, n) or getattr(whole, n) for n in names}))
+    return type(whole)(*part._replace(**{n: getattr(part, n) or getattr(whole, n) for n in names}))
 
 
 def plain(

@@ -38,7 +38,7 @@ _analyses: weakref.WeakKeyDictionary[Program, dict[Any, Analysis]] = weakref.Wea
 def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list[Array]:
     """Hv, less J'J of the dense rows; then Jv of the residuals, and of the constraints.
 
-    They are taken a little way from x with all constraints active, so that no entry is zero by chance.
+    They are taken beside x and with all constraints active, so that no entry is zero by chance.
     """
     problem, v = theta[0].problem(theta[1]), v.reshape(x.shape)
     x = bounds.feasible(problem, x + 1e-2 * jnp.where(x == 0, 1, x) * pseudo_random(x))

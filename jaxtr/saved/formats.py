@@ -154,11 +154,10 @@ def migrated(old: Fields, version: int, like: Iterate) -> Fields:
 def _leaf_names_in_3(like: Iterate) -> list[str]:
     if like.cache is None:
         return [*by_path(like)]
-    size, own = like.start.size // like.nit.size, {"dense": like.cache.dense}
+    old: Any = like.cache
+    size, own = like.start.size // like.nit.size, {"dense": old.dense, "diagonal": old.diagonal}
     own |= {name: leaves for name, (sizes, leaves) in _CACHED_IN_3.items() if size in sizes}
-    cache = like.cache._replace(
-        dense=own | {"diagonal": like.cache.diagonal}, diagonal=None, failures=None
-    )  # type: ignore[arg-type]
+    cache = old._replace(dense=own, diagonal=None, failures=None)
     return [n.replace("cache.dense.", "cache.own.") for n in by_path(like._replace(cache=cache))]
 
 

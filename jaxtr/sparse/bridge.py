@@ -79,7 +79,7 @@ class Handle(NamedTuple):
             return Factorised(numbers, jnp.asarray(found), products, numbers[2], numbers[3])
 
         def factorise(product: Operator, free: Array, most: Array) -> Factorised:
-            def turn(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+            def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
                 products, (_, numbers, v) = carry[0] + 1, carry[1]
                 call = buffer_callback(_hear, carry[1], vmap_method="sequential")
                 return products, call(numbers, products, most, free, v, product(v))

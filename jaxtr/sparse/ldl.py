@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -44,7 +45,8 @@ class LDL:
         self._adopt(analysis.pattern)
 
     def _adopt(self, pattern: Pattern) -> None:
-        self.pattern, self.solver, self.found = pattern, None, False
+        self.solver: Any = None
+        self.pattern, self.found = pattern, False
         self.work = work_of(pattern, pattern.counts)
         upper = pattern.columns <= pattern.rows  # by rows, the lower triangle
         self.upper, self.rows, self.columns = upper, pattern.rows[upper], pattern.columns[upper]

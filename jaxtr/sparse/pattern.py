@@ -1,6 +1,7 @@
-"""What follows from where a matrix has entries: the products that give them, and a factor's fill."""
+"""Where a matrix has entries: the products that give them, and the fill of its factor."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -13,7 +14,7 @@ DENSE = 10  # times the entries of a typical row, beyond which a row is taken ap
 
 def _rows(matrix: csr_array) -> list[list[int]]:
     columns, ends = matrix.indices.tolist(), matrix.indptr.tolist()
-    return [columns[a:b] for a, b in zip(ends, ends[1:], strict=False)]
+    return [columns[a:b] for a, b in itertools.pairwise(ends)]
 
 
 def _colours(rows_of: csr_array) -> np.ndarray:

@@ -6,7 +6,6 @@ from jax import Array
 from jaxtr.core import bounds, cg, escape, loops
 from jaxtr.core.arrays import count, length, select
 from jaxtr.core.certificate import examination, regular, table
-from jaxtr.core.certificate.examination import Examination
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import (
@@ -19,7 +18,6 @@ from jaxtr.core.iterate import (
     Preconditioned,
 )
 from jaxtr.core.iteration import Ending
-from jaxtr.core.method import Limits
 from jaxtr.core.rules.plain import CRAWL
 from jaxtr.core.status import Status, is_among
 from jaxtr.core.subproblem import Task
@@ -55,7 +53,7 @@ def _ran_off(task: Task, state: Iterate) -> Array:
 def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) -> Findings:
     """What every stage asks, whatever it has measured."""
     (problem, rules, limits, *_), point, seen, test = task, state.point, state.progress, ending.test
-    now = rules.assess(limits, state.standpoint)
+    now, second = rules.assess(limits, state.standpoint), rules.preconditioned
     cut_short = jnp.where(
         test.ran,
         (test.outcome == cg.TRUNCATED) & (not rules.formed),
@@ -75,12 +73,12 @@ def _with_limits(task: Task, state: Iterate, ending: Ending, found: Findings) ->
         out_of_iterations=unfinished & (state.nit >= limits.maxiter),
         out_of_products=found.out_of_products
         | (cut_short & (limits.maxhev - state.nhev < task.least_products)),
-        crawled=rules.preconditioned and state.nit >= CRAWL,
+        crawled=second and state.nit >= CRAWL,
         saddle=saddle,
         lower=lower,
         meets_gtol=now.met,
         ran_off=_ran_off(task, state),
-        blocked=seen.blocked & ~jnp.asarray(rules.preconditioned and found.stationary),
+        blocked=seen.blocked & ~jnp.asarray(found.stationary) if second else seen.blocked,
     )
 
 

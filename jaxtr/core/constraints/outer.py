@@ -49,8 +49,8 @@ def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     (outer, constraint_values, _), step = parts(after), before.step
     change = constraint_values.multipliers - outer.multipliers
     pending = dot(change, divide(change, outer.weights))
-    # The gradient falls with the stiff directions alone, so it may hide much that is left. Where the
-    # penalty would rise for that, the last step itself must have been slight.
+    # The gradient falls with the stiff directions alone, so it may hide much that is left. Where
+    # the penalty would rise for that, the last step itself must have been slight.
     r = residual(task.problem.sides, outer, constraint_values.values)[0]
     lags = divide(norm(r / outer.sizes), norm(outer.residual / outer.sizes)) > ENOUGH
     left = -step.model * jnp.where(lags, 1, divide(after.gradient_norm, before.gradient_norm) ** 2)
