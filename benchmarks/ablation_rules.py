@@ -136,6 +136,7 @@ STAGES = {
     "the dense basis's memory": [value(dense, "MEMORY", 0.0)],
     "its damping": [argument(dense, "_caution", 2, jnp.zeros_like)],
     "its soft directions left out": [output(dense, "gradient_error", lambda *_: -1)],
+    "the widest scale": [value(diagonal, "FARTHEST", np.inf)],
     "the diagonal scale, on the way": [value(diagonal, "FIRST_MEASURE", 2**29)],
     "the diagonal scale, for the test": [value(diagonal, "NEGLIGIBLE", np.inf)],
     "the factor": [argument(factors, "solve", 3, lambda cache: cache._replace(**_never(cache)))],

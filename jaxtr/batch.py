@@ -58,7 +58,7 @@ def minimize_batch(
 
     Each member ends as it would under `minimize`, up to rounding, with its own status and counts.
     Outside `jit` it uses all the cores of a CPU. Its working memory does not grow with the batch.
-    It can be jitted and differentiated. Keywords not listed here are those of `minimize`.
+    It can be jitted and differentiated. The other keywords are as for `minimize`.
 
     Args:
         fun: `(x, *args) -> scalar`, for one member.

@@ -8,11 +8,12 @@ from jaxtr.core.iterate import Iterate
 from jaxtr.core.method import Limits, Method
 from jaxtr.problem import devices
 from jaxtr.problem.bounds import Bounds
+from jaxtr.problem.constraints import flat_multipliers
 from jaxtr.problem.options import Options, limits_from, options_from
 from jaxtr.problem.trees import is_traced
 from jaxtr.results.data import with_data_checked
 from jaxtr.results.result import Result
-from jaxtr.running import calls, engine, slices, transformed
+from jaxtr.running import calls, engine, slices, sparsity, transformed
 from jaxtr.running import progress as host
 from jaxtr.running.sensitivity import Theta
 from jaxtr.solver import State, state_of
@@ -29,6 +30,7 @@ def minimize(
     maxhev: Any = None,
     bounds: Bounds | None = None,
     constraints: Any = None,
+    multipliers: Any = None,
     has_aux: bool = False,
     derivatives: str = "auto",
     hessp: Callable[..., Any] | None = None,
@@ -60,6 +62,8 @@ def minimize(
         bounds: A `Bounds`. The objective is never evaluated outside them.
         constraints: A `Constraint`, or a list or dict of them. Unlike bounds, they may be violated
             on the way. With them, `gtol` also bounds the violation and the complementarity.
+        multipliers: Those of an earlier result, for a warm start. Without them, they are estimated
+            if `x0` is nearly optimal.
         has_aux: `fun` returns `(value, aux)`.
         derivatives: `"auto"`, `"forward-over-reverse"`, `"reverse-over-reverse"`, `"forward"` or
             `"differences"`.
@@ -90,6 +94,9 @@ def minimize(
     host.check_callback(callback)
     functions = fun, hessp, preconditioner
     call = calls.prepare(x0, functions, args, bounds, constraints, options)
+    limits = limits._replace(
+        multipliers=flat_multipliers(multipliers, call.theta[0].outline, call.x.dtype)
+    )
     return with_data_checked(solve(call, limits, options, progress, callback), call.args)
 
 
@@ -103,7 +110,12 @@ def solve(
     theta, x, blank, _ = call
     if blank is None or is_traced(limits):
         host.refuse_when_traced(progress, callback)
-        return transformed.solve(theta, limits, x, options)
+        return transformed.solve(sparsity.differentiated(theta, limits, x), limits, x, options)
+    if (multipliers := limits.multipliers) is not None:
+        blank, limits = (
+            calls.start(theta, x, options, multipliers),
+            limits._replace(multipliers=None),
+        )
     with devices.working_on(devices.holding((theta, x))):
         result = _run_on_host(theta, limits, blank, options, progress, callback)
         if result._lacks_a_gradient() and not theta[0].falls_back_throughout:

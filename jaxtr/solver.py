@@ -15,7 +15,7 @@ from jaxtr.core.iterate import FORMAT_VERSION, Iterate
 from jaxtr.core.method import Limits, Method
 from jaxtr.problem import compiling, devices, intake, memory
 from jaxtr.problem.bounds import Bounds
-from jaxtr.problem.constraints import Outline
+from jaxtr.problem.constraints import Outline, flat_multipliers
 from jaxtr.problem.inputs import gather
 from jaxtr.problem.options import check_state, limits_from, options_from
 from jaxtr.problem.parameters import Layout, as_floats, lay_out
@@ -142,7 +142,7 @@ def _refuse_tangents(inputs: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any
 class Solver:
     """The iteration of `minimize`, for a loop of your own.
 
-    It takes the keywords of `minimize`, less `progress` and `callback`, and follows the same
+    It takes the keywords of `minimize`, less `progress`, `callback` and `multipliers`, and follows the same
     iterates. Pass the same `args` throughout; for an objective that changes, use `trust_region`.
 
     Examples:
@@ -182,14 +182,18 @@ class Solver:
             constraints=constraints,
         )
 
-    def init(self, x0: Any, *args: Any) -> State:
-        """Evaluate the objective at `x0`, and find the first trial step."""
+    def init(self, x0: Any, *args: Any, multipliers: Any = None) -> State:
+        """Evaluate the objective at `x0`, and find the first trial step.
+
+        `multipliers` are those of an earlier result, for a warm start under constraints.
+        """
         intake.refuse_spoilt(args)
         layout, moving = lay_out(as_floats(x0))
         x = engine.flatten(layout, moving)
         theta = stage(x, self._gather(layout, args=args), self._options)
         form = layout, theta[0].aux_skeleton, theta[0].outline, self._options.method
-        state = state_of(calls.start(theta, x, self._options), *form)
+        multipliers = flat_multipliers(multipliers, theta[0].outline, x.dtype)
+        state = state_of(calls.start(theta, x, self._options, multipliers), *form)
         return self._advance(state, theta)
 
     def step(self, state: State, *args: Any) -> State:

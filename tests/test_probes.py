@@ -210,9 +210,12 @@ def test_the_examination_is_a_small_program(network, most, monkeypatch):
         return solve.lower(case.x0, *case.args).compile().as_text().count(" fusion(")
 
     whole = fusions()
-    monkeypatch.setattr(
-        examination, "examine_if", lambda _, __, state, test: examination.nothing(state.start, test)
-    )
+
+    def nothing(wanted, task, state, test):
+        findings, none = jax.tree.map(jnp.asarray, examination.Findings()), jnp.int32(0)
+        return examination.Examination(findings, test, findings.tail, jnp.zeros_like(state.start, bool), none, none)
+
+    monkeypatch.setattr(examination, "examine_if", nothing)
     added = whole - fusions()
     compiling._jitted.cache_clear()
     assert 0 < added <= most

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import bounds, cg, whitening
+from jaxtr.core import bounds, cg, factors, whitening
 from jaxtr.core.arrays import (
     Operator,
     count,
@@ -93,31 +93,46 @@ class Formed:
 
 
 class MatrixFree:
-    """H by CG in scaled variables, in memory that is linear in n."""
+    """H by CG in scaled variables, under the sparse factor of `factorisable` if there is one."""
 
-    def __init__(self, problem: Problem, like: Array) -> None:
+    def __init__(self, problem: Problem, like: Array, factorisable: Any) -> None:
         # A smaller eigenvalue is lost in the error of the products.
         self.least, self.like = min(8 * problem.product_error, 0.01), like
+        self.sparse, self.factorisable = problem.sparse, factorisable
 
     def _run(self, product: Operator, scale: Array, b: Array) -> tuple[Array, cg.Solution, Array]:
-        size, eps = largest(b), eps_of(b)
+        size, eps, preconditioner = largest(b), eps_of(b), None
         unit = divide(b, size)
         far = length(unit) / self.least
         steps = min(20 * b.size + 100, 2**30)
         truncation = cg.Truncation(far, far, eps**0.8 / b.size**0.25, steps)
-        solution = cg.truncated_cg(lambda v: scale * product(scale * v), -unit, truncation)
+        if self.sparse is not None:
+            source, free = factors.Source(self.sparse, self.factorisable, scale), scale > 0
+            held = source.build(free, count(steps))
+            preconditioner = source.preconditioner(held, free, held.factor.found)
+        solution = cg.truncated_cg(
+            lambda v: scale * product(scale * v), -unit, truncation, preconditioner
+        )
+        # Under a factor CG never sees the stiff directions, but the scale has made those about one.
+        stiffest = jnp.maximum(solution.largest_eigenvalue, float(self.sparse is not None))
         weakest = divide(-2 * solution.model, solution.length**2)
-        resolved = (size == 0) | (weakest > self.least * solution.largest_eigenvalue)
+        resolved = (size == 0) | (weakest > self.least * stiffest)
         return size * scale * solution.step, solution, (solution.outcome == cg.SOLVED) & resolved
 
     def factor(self, product: Operator, free: Array) -> Factor:
         scale, curved = diagonal.equilibrate(product, jnp.ones_like(self.like))
         # A singular H allows no solve for a pseudo-random vector.
-        noise = jnp.where(free, pseudo_random(scale), 0)
+        noise, scale = jnp.where(free, pseudo_random(scale), 0), jnp.where(free, scale, 0)
         soft, solution, solved = self._run(product, scale, noise)
         root = largest(noise) * jnp.sqrt(jnp.abs(2 * solution.model))
         condition = divide(largest(noise) * solution.length, root)
         return Factor(scale, divide(soft, root), jnp.where(curved, 1 / scale, 0), condition, solved)
+
+    def is_definite(self, product: Operator, factor: Factor) -> Array:
+        """Of another matrix, in the same scale."""
+        return self._run(product, factor.basis, jnp.sign(factor.basis) * pseudo_random(self.like))[
+            2
+        ]
 
     def solve(self, product: Operator, factor: Factor, b: Array) -> Array:
         solution, _, solved = self._run(product, factor.basis, factor.basis * b)

@@ -306,20 +306,20 @@ def initial(
     )
 
 
-def with_constraints(state: Iterate, size: int) -> Iterate:
+def with_constraints(state: Iterate, multipliers: Array) -> Iterate:
     """A state that has not begun, with room for so many constraints."""
-    (x, inf, zeros, *_), none, no = state.point, count(0), jnp.asarray(False)
-    each, zero = jnp.zeros(size, x.dtype), jnp.zeros_like(inf)
+    (_, inf, zeros, *_), none, no = state.point, count(0), jnp.asarray(False)
+    each, zero = jnp.zeros_like(multipliers), jnp.zeros_like(inf)
     point = state.point._replace(
         constraint_values=ConstraintValues(inf, zeros, each, each + inf, each)
     )
-    terms = each, each, each + 1, zero, each, each, each, zero + 1, none, no, no, *(none,) * 3, no
+    terms = each, each + 1, zero, each, each, each, zero + 1, none, no, no, *(none,) * 3, no
     return state._replace(
         point=point,
         best=point,
         stage=count(LAST),
         history=state.history and state.history._replace(violation=state.history.fun),
-        lagrangian=Lagrangian(*terms),
+        lagrangian=Lagrangian(multipliers, *terms),
     )
 
 

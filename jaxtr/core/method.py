@@ -65,3 +65,4 @@ class Limits(NamedTuple):
     maxhev: Array
     max_cg_steps: Array | None = None
     penalty: Array | None = None  # of an augmented Lagrangian, by which CG must be more exact
+    multipliers: Array | None = None  # to start from

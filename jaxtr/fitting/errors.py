@@ -16,7 +16,8 @@ from jaxtr.problem.trees import is_traced
 class Covariance(table.Printed):
     """What `covariance` returns: a pytree of arrays that prints as a table.
 
-    A number that cannot be trusted is NaN.
+    A number that cannot be trusted is NaN. With `of`, so are the errors that were not asked for,
+    and `matrix`, `active` and `success` are about the chosen entries alone.
 
     Attributes:
         matrix: The n by n covariance, in the order of the flattened parameters.
@@ -38,6 +39,7 @@ class Covariance(table.Printed):
     _undetermined: Any = None  # for each flattened parameter, where that could be told
     _finite: Any = None  # the value and the gradient are
     _x: Any = None  # flattened
+    _places: Any = None  # among the flattened parameters, of those that `of` chose
 
     def _doubt(self, labels: list[str], pinned: Any = False) -> str:
         """Why some errors are missing."""
@@ -69,7 +71,12 @@ class Covariance(table.Printed):
 
     @property
     def _labels(self) -> list[str]:
-        return table.labels_of("x", self.standard_errors, np.ndim(self.success))
+        labels = table.labels_of("x", self.standard_errors, batch := np.ndim(self.success))
+        return (
+            labels
+            if self._places is None
+            else [labels[k] for k in self._places[(0,) * batch].tolist()]
+        )
 
     @property
     def message(self) -> str:

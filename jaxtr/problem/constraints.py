@@ -161,3 +161,18 @@ def check_sides(sides: Split, outline: Outline) -> None:
 def flat_sides(sides: Split, outline: Outline, dtype: Any) -> Box:
     _, lowers, uppers = map(list, zip(*_entries(sides, outline), strict=True))
     return Box(outline.flatten(lowers, dtype, -np.inf), outline.flatten(uppers, dtype, np.inf))
+
+
+def flat_multipliers(multipliers: Any, outline: Outline | None, dtype: Any) -> Array | None:
+    if multipliers is None:
+        return None
+    if outline is None:
+        raise ValueError("`multipliers` belong to `constraints`, and none were given.")
+    try:
+        entries = spread(multipliers, outline.treedef.unflatten([0] * len(outline.shapes)), 0)
+        return outline.flatten([0 if own is None else own for own in entries], dtype, 0)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`multipliers` must be like those of a result: an array for each output of the "
+            f"constraints, which have the shapes {[*outline.shapes]}."
+        ) from error

@@ -110,9 +110,9 @@ def _jobs(given: Batched, handed: Handed | None, options: Options) -> queue.Jobs
         return engine.task(member[0], member[1], method, member[2], second)
 
     def begin(member: tuple[Any, ...]) -> Iterate:
-        theta, _, x, *row = member
+        theta, limits, x, *row = member
         if handed is None:
-            state = engine.initial(theta, x, options)
+            state = engine.initial(theta, x, options, limits.multipliers)
             return engine.for_second_stage(task(member), state) if second else state
         own, waiting = task(member), engine.handed_on(theta, x, row[0], options)
         return handover.take_over(own, engine.for_second_stage(own, waiting))

@@ -19,7 +19,7 @@ from jaxtr.core import (
     rules,
     stages,
 )
-from jaxtr.core.arrays import count
+from jaxtr.core.arrays import count, finite_or
 from jaxtr.core.iterate import HANDED_ON, PLAIN, Held, Iterate, Preconditioned, with_constraints
 from jaxtr.core.iterate import initial as unevaluated
 from jaxtr.core.method import Limits, Method
@@ -69,12 +69,13 @@ def _with_room(iterate: Iterate) -> Iterate:
     return iterate._replace(cache=preconditioners.blank(x), attempt=handover.no_attempt(x))
 
 
-def initial(theta: Theta, x: Array, options: Options) -> Iterate:
+def initial(theta: Theta, x: Array, options: Options, multipliers: Any = None) -> Iterate:
     """With no more than the first stage of this solve needs."""
     method, aux = options.method, theta[0].output.program.shapes[1:]
     blank = unevaluated(x, method, aux, options.history)
     if (outline := theta[0].outline) is not None:
-        blank = with_constraints(blank, outline.size)
+        given = jnp.full(outline.size, 0 if multipliers is None else multipliers, x.dtype)
+        blank = with_constraints(blank, finite_or(given, 0))  # those of a failed solve are NaN
         return _with_room(blank) if method.safeguards else blank
     secant = curvature.blank_secant(x) if _takes_secant_steps(theta, method) else None
     normal_matrix = jnp.zeros((x.size, x.size), x.dtype) if options.normal_matrix else None
@@ -182,7 +183,7 @@ def _both_stages(theta: Theta, limits: Limits, x: Array, options: Options) -> Ou
 
 def solve(options: Options, theta: Theta, limits: Limits, x: Array) -> Outcome:
     """From the start to the end, in traced code."""
-    method, begun = options.method, initial(theta, x, options)
+    method, begun = options.method, initial(theta, x, options, limits.multipliers)
     if is_constrained(theta):
         return outcome_of(second(task(theta, limits, method, x, second=True), begun), method)
     if not method.has_two_stages:

@@ -70,7 +70,7 @@ def _marked(valid: Array, given: list[Array], tangent: Array) -> Array:
 
 
 def _examined(
-    theta: Theta, point: Point, curvature: Callable[[Array, Theta], Operator]
+    theta: Theta, point: Point, curvature: Callable[..., Operator]
 ) -> tuple[inverse.Local, Operator, Operator]:
     """The neighbourhood of the solution; and on its free variables, v -> Hv and b -> inv(H) b.
 
@@ -78,8 +78,10 @@ def _examined(
     """
     (objective, inputs), fixed = lax.stop_gradient((theta, point._replace(aux=())))
     problem = dataclasses.replace(objective, hessp=None).problem(inputs)
-    formed = point.x.size <= FEW and not problem.sharded
-    way = (inverse.Formed if formed else inverse.MatrixFree)(problem, fixed.x)
+    way: Any = inverse.Formed(problem, fixed.x)
+    if point.x.size > FEW or problem.sharded:
+        thinned = problem.sparse and curvature(fixed.x, (objective, inputs), thinned=True)
+        way = inverse.MatrixFree(problem, fixed.x, thinned)
 
     def frozen(x: Array) -> Operator:
         return curvature(x, (objective, inputs))
@@ -108,6 +110,13 @@ def _carried(change: Sensitivity, local: inverse.Local, tangents: list[Array]) -
     return jnp.where(local.free, 0, jnp.where(local.below, moved.lower, moved.upper))
 
 
+def _curvature(x: Array, theta: Theta, thinned: bool = False) -> Operator:
+    objective, inputs = theta
+    if thinned:
+        return objective.problem(inputs).evaluate(x).factorisable
+    return objective.newton(x, inputs).hessian
+
+
 def tangent(theta: Theta, varied: Tangents, outcome: Outcome) -> Point:
     """The change in one solve's point, for a change in θ."""
     point, given = outcome.point, [t for t in varied if t is not None]
@@ -118,7 +127,7 @@ def tangent(theta: Theta, varied: Tangents, outcome: Outcome) -> Point:
     if point.constraint_values is not None:
         return _with_constraints(theta, varied, outcome, change, tangents)
 
-    local, product, solve = _examined(theta, point, lambda x, t: t[0].newton(x, t[1]).hessian)
+    local, product, solve = _examined(theta, point, _curvature)
     carried = _carried(change, local, tangents)
     pushed = change.gradient([carried, *tangents])
     step = lax.custom_linear_solve(product, -pushed, lambda _, b: solve(b), symmetric=True)
@@ -156,14 +165,13 @@ def _with_constraints(
         r = departure(theta[0].constraints.raw(x, theta[1])[0], theta)
         return penalty(r, multipliers, weights), (r,)
 
-    def curvature(x: Array, own: Theta) -> Operator:
+    def curvature(x: Array, own: Theta, thinned: bool = False) -> Operator:
         assert own[0].constraints is not None
         forces = multipliers if own is theta else lax.stop_gradient(multipliers)
-        added = own[0].constraints.newton(
-            x, own[1], lambda c: penalty(departure(c, own), forces, weights)
-        )
-        plain = own[0].newton(x, own[1])
-        return lambda v: plain.hessian(v) + added.hessian(v)
+        rest = forces, weights, own[0].constraints.dense_rows if thinned else None
+        added = own[0].constraints.newton(x, own[1], lambda c: penalty(departure(c, own), *rest))
+        plain = _curvature(x, own, thinned)
+        return lambda v: plain(v) + added.hessian(v)
 
     def jacobian(x: Array, own: Theta) -> tuple[Operator, Operator]:
         assert own[0].constraints is not None

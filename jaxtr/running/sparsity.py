@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import concrete_or_error
 from scipy.sparse import csr_array
 
 from jaxtr.core import bounds, platform
 from jaxtr.core.arrays import dot, finite_or, pseudo_random
 from jaxtr.core.factors import cholesky
+from jaxtr.core.method import Limits
 from jaxtr.core.problem import Problem
 from jaxtr.problem import compiling, memory
 from jaxtr.problem.tracing import Program
@@ -52,7 +54,7 @@ def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list
 
         images[0] += constraints.evaluate(x, terms).hessian(v)
         images[2] = constraints.jacobian(x)[0](v)
-    return [finite_or(image, 0).ravel() for image in images]
+    return [finite_or(image.astype(x.dtype), 0).ravel() for image in images]
 
 
 def _answered(asking: search.Asking[T], product: Callable[[np.ndarray], np.ndarray]) -> T:
@@ -64,7 +66,7 @@ def _answered(asking: search.Asking[T], product: Callable[[np.ndarray], np.ndarr
         return end.value
 
 
-def _analysis(theta: Theta, x: Array, error: float) -> Analysis | None:
+def _analysis(theta: Theta, x: Array, problem: Problem) -> Analysis | None:
     """The last, if it still holds: the arrays that give the pattern may be arguments."""
     objective, size, rng = theta[0], x.size, np.random.default_rng(0)
     outputs = objective.squares and objective.hessp is None and objective, objective.constraints
@@ -72,7 +74,7 @@ def _analysis(theta: Theta, x: Array, error: float) -> Analysis | None:
         np.zeros(own.output.program.shapes[0].shape if own else 0, bool) for own in outputs
     )
     known = _analyses.setdefault(objective.output.program, {})
-    theta, key = jax.device_put(theta), len(none[1])
+    theta, key, error = jax.device_put(theta), len(none[1]), problem.product_error
 
     def products(rows: Any, v: np.ndarray) -> list[Array]:
         return _products(theta, x, rows, v.astype(x.dtype))
@@ -97,27 +99,41 @@ def _analysis(theta: Theta, x: Array, error: float) -> Analysis | None:
     whole = _answered(search.completed(nothing, v, product(v), error, MOST_ENTRIES), product)
     if whole is None:
         return None
-    known[key] = Analysis(Pattern(whole), rows)
-    return known[key]
-
-
-def _is_eligible(theta: Theta, x: Array, problem: Problem) -> bool:
-    able = problem.allows_matrices and problem.local and problem.size in SIZES
-    eager = not is_traced((theta, x, memory.probe())) and len(x.sharding.device_set) == 1
-    return able and platform.current().sparse and eager
+    analysis = known.setdefault(
+        key, Analysis(pattern := Pattern(whole), rows, error, problem.step_work)
+    )
+    analysis.pattern, analysis.dense_rows = pattern, rows
+    return analysis
 
 
 def host_for(theta: Theta, x: Array) -> Host | None:
-    """A sparse factor, if one would pay near x. It must be kept while its programs run."""
+    """A sparse factor, if one would pay near x."""
+    if (
+        x.size not in SIZES
+        or not platform.current().sparse
+        or is_traced((theta, x, memory.probe()))
+    ):
+        return None
     problem, x = theta[0].problem(theta[1]), jnp.asarray(x)
-    if not _is_eligible(theta, x, problem):
+    if not (problem.allows_matrices and problem.local) or len(x.sharding.device_set) > 1:
         return None
-    if (analysis := _analysis(theta, x, problem.product_error)) is None:
+    if (analysis := _analysis(theta, x, problem)) is None:
         return None
-    host = Host(analysis, problem.product_error, problem.step_work)
+    host = Host(analysis)
     # A run of CG takes 4n steps at most.
     rival = cholesky.cost(problem) if problem.size in cholesky.SIZES else 4 * problem.size
-    return host if host.handle.numbers[2] <= rival else None
+    return host if host.handle.numbers[-2] <= rival else None
+
+
+def differentiated(theta: Theta, limits: Limits, x: Array) -> Theta:
+    """With a sparse factor, if the only transformations around the call are derivatives."""
+    if x.size not in SIZES:
+        return theta
+    try:
+        known, _, x = jax.tree.map(lambda a: concrete_or_error(None, a), (theta, limits, x))
+    except jax.errors.ConcretizationTypeError:
+        return theta
+    return attached(theta, host_for(known, x))
 
 
 def attached(theta: Theta, host: Host | None) -> Theta:

@@ -4,6 +4,7 @@ A number stands for it in the program, so a new pattern compiles nothing. A call
 `buffer_callback` takes 5 µs, where one through `pure_callback` takes 200.
 """
 
+import functools
 import itertools
 import weakref
 from typing import Any, NamedTuple
@@ -21,22 +22,23 @@ from jaxtr.sparse.ldl import LDL, Analysis
 ASKS, FOUND, FAILED = range(3)
 
 _hosts: weakref.WeakValueDictionary[int, "Host"] = weakref.WeakValueDictionary()
+_analyses: weakref.WeakValueDictionary[int, Analysis] = weakref.WeakValueDictionary()
 _tickets = itertools.count()
 
 
 class Host:
-    """The factor of one solve, which lasts as long as this is referred to."""
+    """The factor of one solve."""
 
-    def __init__(self, analysis: Analysis, error: float, step_work: int) -> None:
-        self.ldl, self.step_work = LDL(analysis, error), step_work
-        self.ticket = next(_tickets) % 2**31
-        self.handle, _hosts[self.ticket] = self.report(0), self
+    def __init__(self, analysis: Analysis) -> None:
+        self.ldl, self._tickets = LDL(analysis), (next(_tickets), id(analysis) // 16 % 2**31)
+        _hosts[self._tickets[0]], _analyses[self._tickets[1]] = self, analysis
+        self.handle, self._asking = self.report(0), self.ldl.update(*[np.zeros(0)] * 3)
 
     def report(self, products: int) -> "Handle":
         """A factor that took more products than usual is expected to again."""
         ldl, products = self.ldl, max(products, len(self.ldl.pattern.readings) + 1)
-        making, solving = (ldl.work[0] + ldl.extra) / self.step_work, ldl.work[1] / self.step_work
-        numbers = self.ticket, products, products + making, 1 + solving
+        making, solving = np.add(ldl.work, (ldl.extra, 0)) / ldl.analysis.step_work
+        numbers = *self._tickets, products, products + making, 1 + solving
         return Handle(np.minimum(numbers, 2**31 - 1).astype(np.int32))
 
     def hear(self, turn: int, most: int, free: Any, v: Any, image: Any) -> tuple[int, Any]:
@@ -51,20 +53,32 @@ class Host:
         return ASKS if turn < most else FAILED, v
 
 
+@functools.lru_cache(maxsize=2)
+def _revived(ticket: int, analysis: int) -> Host | None:
+    """For a derivative, whose program may run long after the call that made the factor."""
+    return Host(_analyses[analysis]) if analysis in _analyses else None
+
+
+def _host(numbers: np.ndarray) -> Host | None:
+    return _hosts.get(int(numbers[0])) or _revived(*numbers[:2].tolist())
+
+
 def _flat(buffers: Any) -> list[np.ndarray]:
     return [np.asarray(buffer).reshape(-1) for buffer in buffers]
 
 
 def _hear(_: object, outputs: Any, *inputs: Any) -> None:
     (state, numbers, following), (given, (turn,), (most,), *vectors) = _flat(outputs), _flat(inputs)
-    host = _hosts[int(given[0])]
-    state[0], following[:] = host.hear(turn, most, *vectors)
-    numbers[:] = given if state[0] == ASKS else host.report(turn).numbers
+    state[0], numbers[:] = FAILED, given
+    if host := _host(given):
+        state[0], following[:] = host.hear(turn, most, *vectors)
+        if state[0] != ASKS:
+            numbers[2:] = host.report(turn).numbers[2:]
 
 
 def _solve(_: object, output: Any, *inputs: Any) -> None:
     solution, given, b = _flat((output, *inputs))
-    solution[:] = _hosts[int(given[0])].ldl.solve(b)
+    solution[:] = host.ldl.solve(b) if (host := _host(given)) else b
 
 
 def _solved(numbers: Array, b: Array) -> Array:
@@ -72,11 +86,11 @@ def _solved(numbers: Array, b: Array) -> Array:
 
 
 class Handle(NamedTuple):
-    numbers: Any  # the ticket, and the last three fields of `Factorised`
+    numbers: Any  # tickets for the host and its analysis, and the last three fields of `Factorised`
 
     def factor(self, like: jax.ShapeDtypeStruct) -> Factor:
         def made(numbers: Array, found: Any, products: Array) -> Factorised:
-            return Factorised(numbers, jnp.asarray(found), products, numbers[2], numbers[3])
+            return Factorised(numbers, jnp.asarray(found), products, numbers[3], numbers[4])
 
         def factorise(product: Operator, free: Array, most: Array) -> Factorised:
             def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -90,4 +104,4 @@ class Handle(NamedTuple):
             products, end = lax.while_loop(lambda c: c[1][0] == ASKS, turn, (count(0), first))
             return made(end[1], end[0] == FOUND, products)
 
-        return Factor(lambda: made(self.numbers, False, self.numbers[1]), factorise, _solved)
+        return Factor(lambda: made(self.numbers, False, self.numbers[2]), factorise, _solved)

@@ -23,6 +23,8 @@ class Analysis:
 
     pattern: Pattern
     dense_rows: tuple[np.ndarray, ...]  # of the residuals' Jacobian and the constraints'
+    error: float  # of a product
+    step_work: int  # of CG
 
 
 def work_of(pattern: Pattern, counts: np.ndarray | None) -> tuple[float, float]:
@@ -39,8 +41,8 @@ def work_of(pattern: Pattern, counts: np.ndarray | None) -> tuple[float, float]:
 class LDL:
     """Of the matrix on a face, scaled to a unit diagonal and shifted until it is definite."""
 
-    def __init__(self, analysis: Analysis, error: float) -> None:
-        self.analysis, self.error, self.shift, self.extra = analysis, error, 0.0, 0
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.error, self.shift, self.extra = analysis, analysis.error, 0.0, 0
         self.image = self.free = self.scale = np.zeros(0)
         self._adopt(analysis.pattern)
 

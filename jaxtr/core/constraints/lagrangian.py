@@ -33,16 +33,18 @@ def residual(sides: Box, outer: Lagrangian, values: Array) -> tuple[Array, Array
     return jnp.where(slack, shift, jnp.where(below <= shift, below, above)), slack
 
 
-def penalty(r: Array, multipliers: Array, weights: Array) -> Array:
-    return dot(r, weights * r / 2 - multipliers)
+def penalty(r: Array, multipliers: Array, weights: Array, linear: Array | None = None) -> Array:
+    """In the `linear` rows it has the same slope, but no curvature."""
+    half = r / 2 if linear is None else jnp.where(linear, lax.stop_gradient(r), r / 2)
+    return dot(r, weights * half - multipliers)
 
 
 def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
     plain, sides, constraints = problem.evaluate(x), problem.sides, problem.constraints
     assert constraints is not None
 
-    def terms(values: Array) -> Array:
-        return penalty(residual(sides, outer, values)[0], outer.multipliers, outer.weights)
+    def terms(values: Array, linear: Array | None = None) -> Array:
+        return penalty(residual(sides, outer, values)[0], outer.multipliers, outer.weights, linear)
 
     def plus(own: Array, theirs: Array) -> Array:
         return jnp.where(outer.restoring, 0, own) + theirs
@@ -50,14 +52,12 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
     def both(own: Operator, theirs: Evaluation) -> Operator:
         return lambda v: plus(own(v), theirs.hessian(v))
 
-    def thinned(values: Array) -> Array:
-        """With the same gradient, but linear in the dense rows."""
-        r = residual(sides, outer, values)[0]
-        half = jnp.where(constraints.dense_rows, lax.stop_gradient(r), r / 2)
-        return dot(r, outer.weights * half - outer.multipliers)
-
     point, added = plain.point, constraints.evaluate(x, terms)
-    thin = added if constraints.dense_rows is None else constraints.evaluate(x, thinned)
+    thin = (
+        added
+        if (rows := constraints.dense_rows) is None
+        else constraints.evaluate(x, lambda c: terms(c, rows))
+    )
     (values,) = added.point.aux
     r, slack = residual(sides, outer, values)
     constraint_values = ConstraintValues(

@@ -5,6 +5,8 @@ constraints until it hides f. That error lies across the constraints, and least-
 take it out, to leave the gradient along them.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,33 +16,34 @@ from jaxtr.core.constraints.units import Units
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.tolerances import flat, working
 
+CLOSE = 0.1
 
-def measure(problem: Problem, point: Point, units: Units) -> tuple[Array, Array]:
-    """Whether they do, and the multipliers that show it."""
-    constraints, constraint_values, eps = (
-        problem.constraints,
-        point.constraint_values,
-        working(problem.eps),
-    )
+
+class Fitted(NamedTuple):
+    multipliers: Array
+    optimal: Array  # the conditions hold
+    close: Array  # they would, but for a small share of f's gradient
+
+
+def measure(problem: Problem, point: Point, units: Units, opening: Array) -> Fitted:
+    """At the `opening` no multiplier says which inequalities are active, so their distance does."""
+    constraints, own, eps = problem.constraints, point.constraint_values, working(problem.eps)
     assert constraints is not None
-    assert constraint_values is not None
-    (jvp, vjp), sides, estimates = (
-        constraints.jacobian(point.x),
-        problem.sides,
-        constraint_values.multipliers,
-    )
-    equality = sides.lower == sides.upper
-    rows = jnp.where(equality | (estimates != 0), divide(1, units.rows), 0)
+    assert own is not None
+    (jvp, vjp), sides, estimates = constraints.jacobian(point.x), problem.sides, own.multipliers
+    gaps = own.values - sides.lower, sides.upper - own.values
+    lower, upper = (opening & (gap <= eps ** (1 / 3) * units.rows) for gap in gaps)
+    lower, upper = (side | (sides.lower == sides.upper) for side in (lower, upper))
+    lower, upper = lower | (estimates > 0), upper | (estimates < 0)
+    rows = jnp.where(lower | upper, divide(1, units.rows), 0)
     free = jnp.where(problem.box is None or bounds.interior(problem.box, point.x), units.span, 0)
 
     def across(v: Array) -> Array:
         return rows * finite_or(jvp(free * (free * finite_or(v, 0))), 0)
 
     def unbalanced(gradient: Array) -> Array:
-        active = problem.box is not None and bounds.active(
-            problem.box, point._replace(gradient=gradient)
-        )
-        return norm(jnp.where(active, 0, units.span * gradient))
+        held = problem.box and bounds.active(problem.box, point._replace(gradient=gradient))
+        return norm(jnp.where(False if held is None else held, 0, units.span * gradient))
 
     b, far = across(point.gradient), jnp.full_like(units.force, jnp.inf)
     size = largest(b)
@@ -51,9 +54,11 @@ def measure(problem: Problem, point: Point, units: Units) -> tuple[Array, Array]
         lambda u: across(vjp(rows * u)), -divide(b, size), cg.Truncation(0 * size, far, *rest)
     )
     fitted = estimates + rows * size * solution.step
-    fitted = jnp.where(equality | (fitted * estimates > 0), fitted, 0)  # an inequality only pushes
+    fitted = jnp.where(jnp.where(fitted > 0, lower, upper), fitted, 0)  # an inequality only pushes
     before, after = unbalanced(point.gradient), unbalanced(point.gradient - vjp(fitted - estimates))
     # A third of the digits of f's own gradient or, where that is near zero, what rounding x adds.
-    allowed = eps ** (1 / 3) * unbalanced(constraint_values.gradient)
-    allowed += flat(eps) * units.force * point.x.size**0.5
-    return jnp.fmin(before, after) <= allowed, jnp.where(after < before, fitted, estimates)
+    left, whole = jnp.fmin(before, after), unbalanced(own.gradient)
+    allowed = eps ** (1 / 3) * whole + flat(eps) * units.force * point.x.size**0.5
+    return Fitted(
+        jnp.where(after < before, fitted, estimates), left <= allowed, left < CLOSE * whole
+    )

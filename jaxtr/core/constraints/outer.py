@@ -18,7 +18,7 @@ from jaxtr.core.constraints.lagrangian import meets_gtol, parts, residual
 from jaxtr.core.constraints.units import Units
 from jaxtr.core.iterate import Iterate, Lagrangian, restarted
 from jaxtr.core.iteration import Ending
-from jaxtr.core.problem import Box
+from jaxtr.core.problem import Problem
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
 
@@ -199,15 +199,19 @@ def _penalty(state: Iterate, found: Units, last: Review) -> tuple[Array, Array, 
 
 
 def _following(
-    sides: Box, state: Iterate, found: Units, last: Review, decision: Decision
+    problem: Problem, state: Iterate, found: Units, last: Review, decision: Decision, warm: Array
 ) -> Lagrangian:
     (outer, constraint_values, _), sizes = parts(state), found.sizes
     penalty, shares, growth = _penalty(state, found, last)
+    # The multipliers grow as one over J's least singular value, and the penalty that is felt along
+    # its direction as the square of that. Near an answer a heavy one costs no steps.
+    felt = jnp.maximum(largest(constraint_values.multipliers * sizes) / found.force, 1) ** 2
+    penalty = jnp.where(warm, felt * float(__import__("os").environ.get("W",100)), penalty)
     raised = jnp.where(last.falling & every(outer.residual < jnp.inf), 1, outer.raised * growth)
-    light = jnp.clip(penalty / LEAP, 1, LEAST_PENALTY)
+    light = jnp.clip(penalty / LEAP, 1, LEAST_PENALTY * felt)
     penalty, raised = select(decision.eases, (light, light / penalty), (penalty, raised))
     shares = jnp.minimum(jnp.maximum(shares, SHARED_PENALTY / penalty), 1)
-    shares = jnp.where(sides.lower == sides.upper, 1, shares)
+    shares = jnp.where(problem.sides.lower == problem.sides.upper, 1, shares)
     weights = finite_or(shares * penalty * found.force / sizes / sizes, outer.weights)
     # An estimate from a poor point may shift a side by no more than the constraint's size.
     most = jnp.where(decision.eases, jnp.inf, weights * sizes / shares)
@@ -254,31 +258,37 @@ def _following(
 def _revised(task: Task, state: Iterate) -> Iterate:
     """At the end of the solve, or at the start of the next outer iteration."""
     problem, point = task.problem, state.point
-    assert point.constraint_values is not None
     found = loops.once(units.measure(problem, state))
     last = loops.once(_review(task, state, found))
 
-    def fit(on: Array, _: object) -> tuple[Array, Array]:
-        return optimality.measure(problem, point._replace(x=jnp.where(on, point.x, 0)), found)
+    outer, own, _ = parts(state)
+    is_near = last.opening & every(jnp.abs(own.violations) <= NEAR * found.rows)
+    is_given = last.opening & some(outer.multipliers != 0)
 
-    unasked = jnp.asarray(False), point.constraint_values.multipliers
-    optimal, multipliers = loops.only_if(last.complete & last.feasible, fit, unasked)
+    def fit(on: Array, _: object) -> optimality.Fitted:
+        here = point._replace(x=jnp.where(on, point.x, 0))
+        return optimality.measure(problem, here, found, last.opening)
+
+    unasked = optimality.Fitted(own.multipliers, *jnp.zeros(2, bool))
+    asked = (last.complete & last.feasible) | (is_near & ~is_given & (outer.returns == 0))
+    multipliers, optimal, close = loops.only_if(asked, fit, unasked)
+    is_warm = is_near & (is_given | close)
+    multipliers = jnp.where(is_given, outer.multipliers, multipliers)
     decision = loops.once(_decide(task, state, found, last, optimal))
     # Where `gtol` is met, it is the iteration's own multipliers that meet it.
-    multipliers = jnp.where(state.gradient_norm <= task.limits.gtol, unasked[1], multipliers)
-    point = point._replace(
-        constraint_values=point.constraint_values._replace(multipliers=multipliers)
-    )
+    stay = jnp.where(last.opening, ~is_given & ~is_warm, state.gradient_norm <= task.limits.gtol)
+    multipliers = jnp.where(stay, own.multipliers, multipliers)
+    point = point._replace(constraint_values=own._replace(multipliers=multipliers))
     state = state._replace(point=point)
     fresh = restarted(
         state, task.rules.newton_mode, ~state.running & task.rules.certifies
     )._replace(
         point=select(decision.returns | decision.restores, state.best, point),
-        lagrangian=_following(problem.sides, state, found, last, decision),
+        lagrangian=_following(problem, state, found, last, decision, is_warm),
     )
     if state.cache is not None:  # without f and its weights, H is another matrix altogether
         scale = jnp.where(decision.restores | decision.resumes, 0, state.cache.scale)
-        fresh = fresh._replace(cache=state.cache._replace(scale=scale))
+        fresh = fresh._replace(cache=state.cache._replace(scale=scale, reach=found.reach))
     # An earlier point can be lower than a feasible last one only by its slight violation.
     stands = (last.complete & last.satisfied) | (decision.status == Status.INFEASIBLE.value)
     best, best_norm = select(stands, (point, state.gradient_norm), (state.best, state.best_norm))

@@ -18,7 +18,7 @@ from jaxtr.core.arrays import (
 )
 from jaxtr.core.iterate import Basis
 from jaxtr.core.model import Model, Scaling, Situation
-from jaxtr.core.preconditioners.diagonal import uniform
+from jaxtr.core.preconditioners.diagonal import uniform, widest
 from jaxtr.core.tolerances import CLEAR, FEW, gradient_error
 
 # The old basis's share of the new one. With none, a variable can race along a plateau.
@@ -70,7 +70,8 @@ def _measure(
     )
     measured = whitening.measure(basis, images + own[None, :] * (own[None, :] * basis))
     scale = whitening.unit_scale(measured.matrix, uniform(here))
-    measured = whitening.rescaled(measured, jnp.where(first, scale, 1))
+    scale = jnp.where(first, jnp.minimum(scale, widest(here, gradient)), 1)
+    measured = whitening.rescaled(measured, scale)
     found = whitening.survey(measured, problem.product_error)
     # An estimate of a curvature that was itself the last estimate would run away.
     return measured, found._replace(sensitivity=jnp.where(unfelt, previous, found.sensitivity))

@@ -22,6 +22,7 @@ SWEEPS, SAMPLES = 6, 4  # of Ruiz's equilibration, and the products for each
 PRODUCTS = SWEEPS * SAMPLES
 LEAST_SPREAD = 10  # noise in a narrower estimate would only scatter the eigenvalues of H
 FIRST_MEASURE = 100  # products; an easy problem is over before the scale would pay
+FARTHEST = 1e6  # the most that a scaled gradient step moves a variable, over the size of x
 LONG_RUN = 5  # CG steps; where the model fails sooner, H changes too fast for a scale to last
 
 
@@ -33,6 +34,11 @@ def uniform(here: Standpoint) -> Array:
     """One scale for all, with which a step along the scaled gradient is a tenth of x."""
     scale = jnp.sqrt(divide(0.1 * jnp.maximum(length(here.x), 1), here.gradient_norm))
     return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
+
+
+def widest(here: Standpoint, gradient: Array) -> Array:
+    """On a straight slope H is all but zero, and a radius in its units would mean nothing."""
+    return jnp.sqrt(FARTHEST * jnp.maximum(largest(here.x), 1) / jnp.abs(gradient))
 
 
 def equilibrate(product: Operator, previous: Array) -> tuple[Array, Array]:
@@ -75,7 +81,7 @@ def refresh(situation: Situation, model: Model, kept: Schedule) -> tuple[Model, 
     def measure(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         scale, curved = equilibrate(model.product, last[0])
         sensitivity = jnp.where(curved | ~model.free, 1 / scale, 0)  # type: ignore[operator]
-        least = jnp.min(scale)
+        least = jnp.min(scale := jnp.minimum(scale, widest(here, model.gradient)))
         scale = jnp.where(largest(scale) < LEAST_SPREAD * least, least, scale)
         # The last step keeps its share of the radius.
         conversion = finite_or(divide(length(here.step.direction / scale), here.step.length), 0)
