@@ -64,9 +64,10 @@ class Carry(NamedTuple):
     steps: Array
     outcome: Array
 
-    def resumed(self, anew: Array) -> "Carry":
-        """From where it stopped. Under a new preconditioner, the directions must start `anew`."""
-        return self._replace(outcome=count(RUNNING), rz=jnp.where(anew, jnp.inf, self.rz))
+    def resumed(self, on: Array, anew: Array) -> "Carry":
+        """From where it stopped, if `on`. Under a new preconditioner, the directions start anew."""
+        rz, outcome = jnp.where(anew, jnp.inf, self.rz), jnp.where(on, RUNNING, self.outcome)
+        return self._replace(rz=rz, outcome=outcome)
 
 
 class Run(NamedTuple):

@@ -5,15 +5,15 @@ constraints until it hides f. That error lies across the constraints, and least-
 take it out, to leave the gradient along them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import bounds, cg, curvature_test
-from jaxtr.core.arrays import divide, finite_or, largest, norm
+from jaxtr.core.arrays import Operator, count, divide, eps_of, finite_or, largest, norm
 from jaxtr.core.constraints.units import Units
-from jaxtr.core.problem import Point, Problem
+from jaxtr.core.problem import Factor, Point, Problem
 from jaxtr.core.tolerances import flat, working
 
 CLOSE = 0.1
@@ -23,6 +23,23 @@ class Fitted(NamedTuple):
     multipliers: Array
     optimal: Array  # the conditions hold
     close: Array  # they would, but for a small share of f's gradient
+
+
+def _with_factor(
+    factor: Factor, run: cg.Run, jvp: Operator, vjp: Operator, apart: Any, most: Array
+) -> cg.Carry:
+    """CG on JJ'. Once that has spent what a factor costs, Woodbury's formula gives the inverse of
+    JJ' + I / ρ from that of I + ρJ'J, which has the pattern of H."""
+    end = run.go(run.start, None, jnp.minimum(factor.blank().cost, most))
+    rho, going = eps_of(end.r) ** -0.5, end.outcome == cg.TRUNCATED
+    everywhere = jnp.ones_like(vjp(end.r), bool)
+    made = factor.factorise(lambda v: v + rho * vjp(jvp(v)), everywhere, count(going) * most)
+
+    def inverse(u: Array) -> Array:
+        z = rho * (u - rho * jvp(factor.solve(made.arrays, vjp(u))))
+        return jnp.where(made.found & ~jnp.asarray(apart), z, u)
+
+    return run.go(end.resumed(going, made.found), inverse, most)
 
 
 def measure(problem: Problem, point: Point, units: Units, opening: Array) -> Fitted:
@@ -50,10 +67,16 @@ def measure(problem: Problem, point: Point, units: Units, opening: Array) -> Fit
     # Redundant constraints make the matrix singular, and CG must not follow noise there.
     noise = divide(eps * norm(finite_or(free * point.gradient, 0)), size)
     rest = flat(eps), curvature_test.most_steps(b), None, lambda _: noise
-    solution = cg.truncated_cg(
-        lambda u: across(vjp(rows * u)), -divide(b, size), cg.Truncation(0 * size, far, *rest)
-    )
-    fitted = estimates + rows * size * solution.step
+    truncation = cg.Truncation(0 * size, far, *rest)
+    run = cg.prepare(lambda u: across(vjp(rows * u)), -divide(b, size), truncation)
+    if problem.sparse is None:
+        end = run.go(run.start, None, truncation.max_steps)
+    else:
+        apart = False if constraints.dense_rows is None else constraints.dense_rows
+        thin = jnp.where(apart, 0, rows)
+        jacobian = (lambda v: thin * finite_or(jvp(free * v), 0), lambda u: free * vjp(thin * u))
+        end = _with_factor(problem.sparse, run, *jacobian, apart, count(truncation.max_steps))
+    fitted = estimates + rows * size * run.finish(end).step
     fitted = jnp.where(jnp.where(fitted > 0, lower, upper), fitted, 0)  # an inequality only pushes
     before, after = unbalanced(point.gradient), unbalanced(point.gradient - vjp(fitted - estimates))
     # A third of the digits of f's own gradient or, where that is near zero, what rounding x adds.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import certificate, cg, iteration, loops
-from jaxtr.core.arrays import count, divide, dot, every, finite_or, largest, norm, select, some
+from jaxtr.core.arrays import count, divide, dot, eps_of, every, finite_or, largest, norm, select, some
 from jaxtr.core.certificate import table
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.constraints import lagrangian, optimality, units
@@ -21,11 +21,13 @@ from jaxtr.core.iteration import Ending
 from jaxtr.core.problem import Problem
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
+from jaxtr.core.tolerances import CLEAR
 
 # The penalty starts at Birgin and Martínez's 10 (Practical Augmented Lagrangian Methods, 2014), and
 # grows by their factor, or by its square if the residual did not fall at all.
 LEAST_PENALTY, GROWTH, LEAP = 10.0, 10.0, 100.0
 ENOUGH = 0.25  # the share of the residual that may be left without a rise (Powell, 1969)
+BRISK = 0.03  # the same, after an outer iteration of one step
 SHARED_PENALTY = 1e3  # up to here, all constraints bear the same
 LOOSENESS = 0.01  # what may be left ungained, as a share of what the residual costs
 MOST_STEPS = 30  # in an outer iteration that may end early
@@ -56,9 +58,11 @@ def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     left = -step.model * jnp.where(lags, 1, divide(after.gradient_norm, before.gradient_norm) ** 2)
     newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
     loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= MOST_STEPS)
-    # One that has stopped gaining is left to the certificate, which can tell why. Cut short,
-    # it would leave the residual as it was, and the penalty would take the blame.
-    loose &= after.progress.stall_count == 0
+    # One that has stopped gaining, or whose steps are lost in the rounding of g, is left to the
+    # certificate. Cut short, it would leave the residual as it was, and the penalty would be blamed.
+    gaining = after.progress.stall_count == 0
+    gaining &= after.cache is None or after.cache.significance > CLEAR**2
+    loose &= gaining | (~lags & every(outer.residual < jnp.inf))
     loose &= (pending > 0) & ~outer.in_full & ~meets_gtol(task, after)
     return (loose | (outer.penalty == 0) | _has_run_away(after)) & ~outer.restoring
 
@@ -185,6 +189,9 @@ def _penalty(state: Iterate, found: Units, last: Review) -> tuple[Array, Array, 
     each = outer.weights / outer.shares * found.sizes / found.force * found.sizes
     felt = jnp.where(size > 0, dot(divide(scaled, size) ** 2, each), outer.penalty)
     fine = last.falling | last.timed_out | last.satisfied
+    # One that took a single step would have borne more, and a brisker fall saves the next few.
+    slow = size > jnp.maximum(BRISK * norm(outer.residual / found.sizes), eps_of(size) ** (1 / 3))
+    fine &= ~(slow & (state.nit - outer.began == 1))
     growth = jnp.where(fine, 1, jnp.where(last.unchanged, LEAP, GROWTH)).astype(felt.dtype)
     felt = jnp.minimum(felt, jnp.where(fine, 1, LEAP) * outer.penalty)
     # A rise spares the inequalities that do not lag, as in Powell's method. Two nearly parallel
@@ -206,7 +213,7 @@ def _following(
     # The multipliers grow as one over J's least singular value, and the penalty that is felt along
     # its direction as the square of that. Near an answer a heavy one costs no steps.
     felt = jnp.maximum(largest(constraint_values.multipliers * sizes) / found.force, 1) ** 2
-    penalty = jnp.where(warm, felt * float(__import__("os").environ.get("W",100)), penalty)
+    penalty = jnp.where(warm, LEAST_PENALTY * felt, penalty)
     raised = jnp.where(last.falling & every(outer.residual < jnp.inf), 1, outer.raised * growth)
     light = jnp.clip(penalty / LEAP, 1, LEAST_PENALTY * felt)
     penalty, raised = select(decision.eases, (light, light / penalty), (penalty, raised))
@@ -225,7 +232,7 @@ def _following(
         residual=jnp.where(last.opening, jnp.inf, last.residual),
         raised=raised,
         began=state.nit,
-        in_full=(last.satisfied & ~last.opening) | (last.unchanged & ~last.timed_out),
+        in_full=(last.feasible & ~last.opening) | (last.unchanged & ~last.timed_out),
         eased=outer.eased | decision.eases,
         returns=outer.returns,
         fruitless=jnp.where(
@@ -286,6 +293,8 @@ def _revised(task: Task, state: Iterate) -> Iterate:
         point=select(decision.returns | decision.restores, state.best, point),
         lagrangian=_following(problem, state, found, last, decision, is_warm),
     )
+    # The sizes at an answer are uneven, so the diagonal scale is measured at once.
+    fresh = fresh._replace(progress=fresh.progress._replace(excess=count(is_warm)))
     if state.cache is not None:  # without f and its weights, H is another matrix altogether
         scale = jnp.where(decision.restores | decision.resumes, 0, state.cache.scale)
         fresh = fresh._replace(cache=state.cache._replace(scale=scale, reach=found.reach))

@@ -89,8 +89,7 @@ def solve(
         ends = (fresh & ~found) | (is_plain & ~found & ~may_build)
         until = jnp.where(ends, limit, jnp.minimum(before.steps + steps, limit))
 
-        start = before.resumed(used | (last == KEPT))
-        start = start._replace(outcome=jnp.where(is_plain, before.outcome, start.outcome))
+        start = before.resumed(~is_plain, used | (last == KEPT))
         after = run.go(start, source.preconditioner(held, free, used), until)
         # A plain step may meet the tolerance by the stiff directions alone.
         short = (after.outcome == cg.TRUNCATED) & (after.steps >= until)
