@@ -142,8 +142,9 @@ def _refuse_tangents(inputs: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any
 class Solver:
     """The iteration of `minimize`, for a loop of your own.
 
-    It takes the keywords of `minimize`, less `progress`, `callback` and `multipliers`, and follows the same
-    iterates. Pass the same `args` throughout; for an objective that changes, use `trust_region`.
+    It takes the keywords of `minimize`, less `progress` and `callback`, and follows the same
+    iterates; `init` takes the `multipliers`. Pass the same `args` throughout: for an objective that
+    changes, use `trust_region`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxtr

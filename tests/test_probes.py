@@ -213,7 +213,9 @@ def test_the_examination_is_a_small_program(network, most, monkeypatch):
 
     def nothing(wanted, task, state, test):
         findings, none = jax.tree.map(jnp.asarray, examination.Findings()), jnp.int32(0)
-        return examination.Examination(findings, test, findings.tail, jnp.zeros_like(state.start, bool), none, none)
+        return examination.Examination(
+            findings, test, findings.tail, jnp.zeros_like(state.start, bool), none, none
+        )
 
     monkeypatch.setattr(examination, "examine_if", nothing)
     added = whole - fusions()

@@ -173,8 +173,9 @@ def _from_columns(theta: Theta, x: Array, places: Array, absolute: bool) -> Cova
 def check_size(size: int) -> None:
     if size > MOST_PARAMETERS:
         raise ValueError(
-            f"A whole covariance is for at most {MOST_PARAMETERS} parameters, and these are {size}. "
-            "Solve with `minimize`, and give `covariance` a mask of those that you need, as `of=`."
+            f"A whole covariance is for at most {MOST_PARAMETERS} parameters, and these are "
+            f"{size}. Solve with `minimize`, and call `covariance(..., of=mask)` for those that "
+            "you need."
         )
 
 

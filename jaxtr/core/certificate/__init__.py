@@ -38,7 +38,10 @@ def _examined(
         attempt=state.attempt._replace(plateau=found.plateau),
     )
     hessian = jnp.where(found.isolated, count(DEFINITE), SINGULAR)
-    return state, found.findings, found.test, jnp.where(wanted, hessian, UNEXAMINED)
+    # Down a tail the dense basis can overflow, and every variable would then seem to be held.
+    broken = wanted & jnp.isnan(state.cache.scale).any()
+    findings = found.findings._replace(unconfirmed=found.findings.unconfirmed | broken)
+    return state, findings, found.test, jnp.where(wanted, hessian, UNEXAMINED)
 
 
 def _ran_off(task: Task, state: Iterate) -> Array:

@@ -10,7 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import certificate, cg, iteration, loops
-from jaxtr.core.arrays import count, divide, dot, eps_of, every, finite_or, largest, norm, select, some
+from jaxtr.core.arrays import (
+    count,
+    divide,
+    dot,
+    eps_of,
+    every,
+    finite_or,
+    largest,
+    norm,
+    select,
+    some,
+)
 from jaxtr.core.certificate import table
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.constraints import lagrangian, optimality, units
