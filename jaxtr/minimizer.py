@@ -134,7 +134,7 @@ def _run_on_host(
     callback: Callable[[State], Any] | None,
 ) -> Result:
     form = theta[1].layout, theta[0].aux_skeleton, theta[0].outline, options.method
-    run = slices.Slices(theta, limits, options, watched=progress or callback is not None)
+    run = slices.Slices(theta, limits, options.method, watched=progress or callback is not None)
 
     def consult(iterate: Iterate) -> bool:
         assert callback is not None

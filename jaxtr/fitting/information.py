@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr.core import inverse
 from jaxtr.core.arrays import Operator, dot, length, matmul
-from jaxtr.core.problem import Point, Problem
+from jaxtr.core.problem import Evaluation, Point, Problem
 from jaxtr.core.tolerances import gradient_error
 from jaxtr.fitting import redundancy
 from jaxtr.fitting.errors import Covariance, Estimate
@@ -27,6 +26,7 @@ from jaxtr.problem.trees import is_traced
 from jaxtr.results.result import Result
 from jaxtr.running import engine, sparsity
 from jaxtr.running.sensitivity import Theta
+from jaxtr.sensitivity import inverse
 
 MOST_PARAMETERS = 2000
 NEAR = 0.1  # standard errors from the minimiser, within which x counts as being there
@@ -69,8 +69,9 @@ def _variance(theta: Theta, point: Point, free: Array, absolute: bool, count: An
     return _robust_variance(theta, point.x, count, freedom)
 
 
-def _curvature(problem: Problem, x: Array) -> Operator:
-    there = problem.evaluate(x)
+def _curvature(problem: Problem, here: Evaluation, x: Array) -> Operator:
+    """Each evaluation is another copy of the objective to compile."""
+    there = here if x is here.point.x else problem.evaluate(x)
     return there.gauss_newton or there.hessian
 
 
@@ -120,7 +121,7 @@ def estimate(
     problem = theta[0].problem(theta[1])
     way, here = inverse.Formed(problem, x), problem.evaluate(x)
     point = here.point._replace(aux=())
-    found = redundancy.examine(way, problem, functools.partial(_curvature, problem), point)
+    found = redundancy.examine(way, problem, functools.partial(_curvature, problem, here), point)
     local, free = found.local, found.local.free.ravel()
     middle, minimum = way.middle(local.factor), jnp.asarray(True)
     if theta[0].squares:  # J'J is definite on a maximum too
@@ -149,7 +150,7 @@ def _from_columns(theta: Theta, x: Array, places: Array, absolute: bool) -> Cova
     problem = theta[0].problem(theta[1])
     here, none = problem.evaluate(x), jnp.zeros_like(x, bool)
     way, point = inverse.MatrixFree(problem, x, here.factorisable), here.point._replace(aux=())
-    local = inverse.examine(way, problem, functools.partial(_curvature, problem), point)
+    local = inverse.examine(way, problem, functools.partial(_curvature, problem, here), point)
     true, usual = (
         inverse.restricted(h, local.free) for h in (here.hessian, here.gauss_newton or here.hessian)
     )

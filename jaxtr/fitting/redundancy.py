@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr.core import inverse, loops, whitening
+from jaxtr.core import loops, whitening
 from jaxtr.core.arrays import Operator, count, dot, finite_or, length, matmul
 from jaxtr.core.problem import Point, Problem
 from jaxtr.core.tolerances import flat
+from jaxtr.sensitivity import inverse
 
 # Each round holds what is within the power 3/4 of the greatest variance, so that a soft but real
 # direction outlasts the null ones. From 1 / eps² down to `flat` then takes four, and one confirms.

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtr import batch, minimizer
 from jaxtr.core import platform, whitening
 from jaxtr.core.arrays import matmul
+from jaxtr.core.factors import cholesky
 from jaxtr.core.method import Limits
 from jaxtr.core.tolerances import FEW
 from jaxtr.fitting import curves, edges, information
@@ -32,9 +33,8 @@ from jaxtr.results.result import Result
 from jaxtr.running import calls, workers
 from jaxtr.running.sensitivity import Theta
 
-_OPTIONS = dataclasses.replace(curves.OPTIONS, for_host=True)
-_KEEPING = dataclasses.replace(_OPTIONS, normal_matrix=True)
-_LIMITS = limits_from(_OPTIONS.method, None, None, None)
+_KEEPING = dataclasses.replace(curves.OPTIONS, normal_matrix=True)
+_LIMITS = limits_from(curves.OPTIONS.method, None, None, None)
 
 
 class Posed(NamedTuple):
@@ -92,10 +92,10 @@ def _constants(size: int, dtype: np.dtype) -> tuple[np.ndarray, float]:
 def _from_normal_matrix(
     data: Data, box: Bounds | None, result: Result, absolute: bool, xp: Any = np
 ) -> tuple[Summary, Any]:
-    """From the solve's last J'J, in NumPy or JAX. Also says where that cannot serve."""
+    """From H, or the solve's last J'J, in NumPy or JAX. Also says where that cannot serve."""
     x, value, matrix = result.x, result.fun, xp.asarray(result._normal_matrix)
     size, none = x.shape[-1], xp.zeros(x.shape, bool)
-    dof: Any = xp.int32(curves.numbers_kept(data, x.ndim > 1) - size)
+    dof: Any = xp.int32(1 if data.y is None else curves.numbers_kept(data, x.ndim > 1) - size)
     dof = xp.full(x.shape[:-1], dof) if x.ndim > 1 else dof
     (eye, worst), scale = _constants(size, x.dtype), matrix.diagonal(0, -2, -1) ** -0.5
     active, freedom = none, dof
@@ -143,8 +143,18 @@ def _summary_on_device(posed: Posed, theta: Theta, result: Result, absolute: boo
     return _with_rows(summary, members, _measured(theta, posed.data, result.x, members, absolute))
 
 
+@compiling.jit()
+def _hessian(theta: Theta, x: Array) -> Array:
+    problem, everywhere = theta[0].problem(theta[1]), jnp.ones_like(x, bool)
+    return cholesky.formed(problem.evaluate(x).hessian, everywhere, x, problem.product_width)
+
+
 def _summary(posed: Posed, theta: Theta, result: Result, absolute: bool) -> Summary:
     x, data, summary = result.x, posed.data, None
+    # Where the solve has certified H, it need only be formed. That holds one copy of the objective.
+    is_one = x.ndim == 1 and not theta[0].squares and not is_traced((theta, result))
+    if is_one and result._remarks.isolated:
+        result, absolute = dataclasses.replace(result, _normal_matrix=_hessian(theta, x)), True
     if result._normal_matrix is None:
         wanted = np.ones(x.shape[:-1], bool)
     else:
@@ -182,7 +192,7 @@ def _staged(posed: Posed, eager: bool) -> tuple[Theta, Callable[[Limits], Result
     """The traced objective of the first curve, the solve, and whether it is being transformed."""
     fun, model, data, start, box, _ = posed
     linear = isinstance(fun, SumOfSquares) and fun.loss is None
-    options: Options = _KEEPING if eager and linear and start.shape[-1] <= FEW else _OPTIONS
+    options: Options = _KEEPING if eager and linear and start.shape[-1] <= FEW else curves.OPTIONS
     functions, args = (fun, None, None), (model, data.tree)
     if start.ndim == 1:
         call = calls.prepare(start, functions, args, box, None, options)

@@ -27,7 +27,6 @@ class Options:
     derivatives: str
     history: int
     normal_matrix: bool = False  # the result keeps the last J'J
-    for_host: bool = False  # the plain stage's result is of NumPy arrays, which is quicker
 
 
 def options_from(

@@ -16,7 +16,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxtr.core import inverse, kkt
 from jaxtr.core.arrays import Operator, finite_or, pseudo_random
 from jaxtr.core.constraints.lagrangian import penalty
 from jaxtr.core.problem import Point
@@ -26,6 +25,7 @@ from jaxtr.problem import precision
 from jaxtr.problem.parameters import is_inexact
 from jaxtr.results.result import Outcome
 from jaxtr.running.sensitivity import Sensitivity, Tangents, Theta, zero_tangent
+from jaxtr.sensitivity import inverse, kkt
 
 
 def differentiable(

@@ -1,12 +1,10 @@
 """A tree with its scalars stacked, since a small program's time goes on handling its buffers."""
 
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxtr.core.arrays import count
@@ -41,39 +39,6 @@ def unpack(packed: Packed, like: T) -> T:
         return next(sources[field]) if field else next(sources[0]).astype(leaf.dtype)
 
     return jax.tree.map(restore, like)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Parcel:
-    """Whole trees as one array of each dtype, on their way to the host."""
-
-    arrays: list[Array]
-    # For each tree, its structure; and for each leaf its array, its ends there and its shape.
-    contents: tuple[tuple[Any, Any], ...] = dataclasses.field(metadata={"static": True})
-
-    def opened(self) -> Iterator[Any]:
-        """The trees, of NumPy's arrays and scalars."""
-        arrays = [*map(np.asarray, self.arrays)]
-        for structure, places in self.contents:
-            yield structure.unflatten(
-                arrays[k][start:end].reshape(shape) if shape else arrays[k][start]
-                for k, start, end, shape in places
-            )
-
-
-def parcel_of(*trees: Any) -> Parcel:
-    groups: dict[Any, list[Array]] = {}
-
-    def add(leaf: Array) -> tuple[int, int, int, Any]:
-        group = groups.setdefault(leaf.dtype, [])
-        start = sum(part.size for part in group)
-        group.append(leaf.ravel())
-        return [*groups].index(leaf.dtype), start, start + leaf.size, leaf.shape
-
-    flat = map(jax.tree.flatten, trees)
-    contents = [(form, tuple(add(jnp.asarray(a)) for a in leaves)) for leaves, form in flat]
-    return Parcel([*map(jnp.concatenate, groups.values())], tuple(contents))
 
 
 def as_one_kernel(function: Callable[[T], T], tree: T, dtype: Any) -> T:

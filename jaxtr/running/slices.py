@@ -16,7 +16,6 @@ from jaxtr.core.iterate import Held, Iterate
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.status import first_of
 from jaxtr.problem import compiling
-from jaxtr.problem.options import Options
 from jaxtr.results.result import Result, outcome_of
 from jaxtr.running import engine, packing, sparsity
 from jaxtr.running.sensitivity import Theta
@@ -36,29 +35,14 @@ def on_device(limits: Limits, work: int = 0) -> tuple[Limits, Array]:
     return _on_device(limits, work, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
-def _plain_slice(
-    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
-) -> tuple[Array, Result, Iterate]:
-    iterate = engine.plain(theta, limits, iterate, method, work)
-    asked = first_of(
-        (stages.is_waiting(iterate), SECOND_STAGE), (iterate.running, MORE), otherwise=NOTHING
-    )
-    return asked, engine.result_for(theta, outcome_of(iterate, method)), iterate
-
-
 @compiling.jit("method")
 def _plain(
     theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
 ) -> tuple[packing.Packed, Result]:
-    asked, result, iterate = _plain_slice(theta, limits, work, iterate, method)
-    return packing.pack(asked, iterate, iterate.start.dtype), result
-
-
-@compiling.jit("method")
-def _plain_for_host(
-    theta: Theta, limits: Limits, work: Array, iterate: Iterate, method: Method
-) -> packing.Parcel:
-    return packing.parcel_of(*_plain_slice(theta, limits, work, iterate, method))
+    iterate = engine.plain(theta, limits, iterate, method, work)
+    cases = (stages.is_waiting(iterate), SECOND_STAGE), (iterate.running, MORE)
+    packed = packing.pack(first_of(*cases, otherwise=NOTHING), iterate, iterate.start.dtype)
+    return packed, engine.result_for(theta, outcome_of(iterate, method))
 
 
 @compiling.jit("method")
@@ -100,28 +84,18 @@ class SecondStage:
 class Slices:
     """Runs one solve. The second stage is compiled only if it is reached."""
 
-    def __init__(self, theta: Theta, limits: Limits, options: Options, watched: bool) -> None:
-        self._theta, self._limits, self._watched = theta, limits, watched
-        self._method, self._for_host = options.method, options.for_host
+    def __init__(self, theta: Theta, limits: Limits, method: Method, watched: bool) -> None:
+        self._theta, self._limits, self._method, self._watched = theta, limits, method, watched
         self._second: SecondStage | None = None
-
-    def _in_plain_stage(self, given: Any, iterate: Iterate) -> tuple[Any, Result, Iterate]:
-        if self._for_host:
-            trees = _plain_for_host(*given, iterate, self._method).opened()
-            asked, result = next(trees), next(trees)
-            return asked, result, next(trees) if asked != NOTHING or self._watched else iterate
-        packed, result = _plain(*given, iterate, self._method)
-        codes = np.asarray(packed.codes)
-        if codes[0] != NOTHING or self._watched:
-            on_host = packed._replace(codes=codes, reals=np.asarray(packed.reals))
-            iterate = packing.unpack(on_host, iterate)
-        return codes[0], result, iterate
 
     def __call__(self, iterate: Iterate, work: np.int32) -> tuple[Iterate, Result, Any]:
         """The state that comes back from the last slice is stale, unless the solve is watched."""
         if self._second is None and not engine.is_constrained(self._theta):
             given = self._theta, *on_device(self._limits, int(work))
-            asked, result, iterate = self._in_plain_stage(given, iterate)
+            packed, result = _plain(*given, iterate, self._method)
+            if (asked := (codes := np.asarray(packed.codes))[0]) != NOTHING or self._watched:
+                on_host = packed._replace(codes=codes, reals=np.asarray(packed.reals))
+                iterate = packing.unpack(on_host, iterate)
             if asked != SECOND_STAGE:
                 return iterate, result, asked == NOTHING
             iterate = storable(iterate, self._method)

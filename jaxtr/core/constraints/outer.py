@@ -70,7 +70,7 @@ def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
     loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= MOST_STEPS)
     # One that has stopped gaining, or whose steps are lost in the rounding of g, is left to the
-    # certificate. Cut short, it would leave the residual as it was, and the penalty would be blamed.
+    # certificate. Cut short, it would leave the residual as it was, for the penalty to be blamed.
     gaining = after.progress.stall_count == 0
     gaining &= after.cache is None or after.cache.significance > CLEAR**2
     loose &= gaining | (~lags & every(outer.residual < jnp.inf))

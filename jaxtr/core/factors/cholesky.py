@@ -31,7 +31,7 @@ def shifted(
     return lax.while_loop(lambda c: ~jnp.isfinite(c[0][-1, -1]) & (c[1] < most), attempt, start)
 
 
-def _formed(product: Operator, free: Array, like: Array, width: int) -> Array:
+def formed(product: Operator, free: Array, like: Array, width: int) -> Array:
     size, blocks = like.size, math.ceil(like.size / width)
     index = jnp.arange(size, dtype=jnp.int32)
     rows = jnp.arange(blocks * math.ceil(size / blocks), dtype=jnp.int32).reshape(blocks, -1)
@@ -58,7 +58,7 @@ def factor(problem: Problem, like: Array) -> Factor:
         return Factorised(arrays, jnp.asarray(False), *rest)
 
     def factorise(product: Operator, free: Array, most_products: Array) -> Factorised:
-        matrix = _formed(product, free & (most_products >= size), like, problem.product_width)
+        matrix = formed(product, free & (most_products >= size), like, problem.product_width)
         scale = finite_or(lax.rsqrt(jnp.abs(whitening.diagonal(matrix))), 1)
         unit = jnp.where(jnp.eye(size, dtype=bool), 1, scale[:, None] * matrix * scale[None, :])
         most = shift * SHIFT_GROWTH ** (SHIFTS - 1.5)

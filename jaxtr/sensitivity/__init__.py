@@ -1,0 +1,1 @@
+"""Linear algebra at a minimiser, for derivatives of the solution and for its covariance."""
