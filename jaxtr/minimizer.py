@@ -94,9 +94,8 @@ def minimize(
     host.check_callback(callback)
     functions = fun, hessp, preconditioner
     call = calls.prepare(x0, functions, args, bounds, constraints, options)
-    limits = limits._replace(
-        multipliers=flat_multipliers(multipliers, call.theta[0].outline, call.x.dtype)
-    )
+    multipliers = flat_multipliers(multipliers, call.theta[0].outline, call.x.dtype)
+    limits = limits._replace(multipliers=multipliers)
     return with_data_checked(solve(call, limits, options, progress, callback), call.args)
 
 
@@ -112,10 +111,8 @@ def solve(
         host.refuse_when_traced(progress, callback)
         return transformed.solve(sparsity.differentiated(theta, limits, x), limits, x, options)
     if (multipliers := limits.multipliers) is not None:
-        blank, limits = (
-            calls.start(theta, x, options, multipliers),
-            limits._replace(multipliers=None),
-        )
+        blank = calls.start(theta, x, options, multipliers)
+        limits = limits._replace(multipliers=None)
     with devices.working_on(devices.holding((theta, x))):
         result = _run_on_host(theta, limits, blank, options, progress, callback)
         if result._lacks_a_gradient() and not theta[0].falls_back_throughout:

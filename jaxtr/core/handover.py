@@ -61,15 +61,12 @@ def crawls(task: Task, state: Preconditioned) -> Array:
 def after_attempt(task: Task, state: Preconditioned) -> Iterate:
     """A success wins. Of two failures the answer is the lower end, with its own reason."""
     attempt, status = state.attempt, state.status
-    failed = is_among(status, Status.STALLED, Status.UNBOUNDED) | (
-        status == Status.NON_FINITE.value
-    )
+    failed = is_among(status, Status.STALLED, Status.UNBOUNDED, Status.NON_FINITE)
     # At a cusp or an edge, two ends of the same kind differ by far more than rounding.
     margin = task.problem.eps ** (1 / 3) * jnp.abs(state.best.fun)
     higher = ~state.running & ~is_minimum(status) & (state.point.fun > state.best.fun + margin)
-    explained = (attempt.last_reason != Reason.NONE.value) | (
-        attempt.last_status > Status.STALLED.value
-    )
+    explained = attempt.last_reason != Reason.NONE.value
+    explained |= attempt.last_status > Status.STALLED.value
     earlier = state._replace(
         status=attempt.last_status,
         reason=attempt.last_reason,

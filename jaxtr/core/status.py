@@ -1,6 +1,8 @@
 """The ways a solve can end."""
 
 import enum
+import functools
+import operator
 
 import jax.numpy as jnp
 from jax import Array
@@ -82,8 +84,8 @@ def first_of(*cases: tuple[Array | bool, int | Array], otherwise: int | Array) -
     return chosen
 
 
-def is_among(status: Array, one: Status, other: Status) -> Array:
-    return (status == one.value) | (status == other.value)
+def is_among(status: Array, *those: Status) -> Array:
+    return functools.reduce(operator.or_, (status == one.value for one in those))
 
 
 def is_minimum(status: Array) -> Array:

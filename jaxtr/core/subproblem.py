@@ -131,10 +131,8 @@ def propose(
     task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
 ) -> Proposal:
     (problem, rules, limits, noise, _, factor, lockstep), testing = task, request.testing
-    situation, largest_eigenvalue = (
-        Situation(problem, now, request),
-        now.progress.largest_eigenvalue,
-    )
+    situation = Situation(problem, now, request)
+    largest_eigenvalue = now.progress.largest_eigenvalue
     if (cache := now.cache) is not None:
         model, cache, spent = preconditioners.model(situation, here)
     else:
@@ -154,9 +152,8 @@ def propose(
     solve = functools.partial(_solve, task, source, cache, room, size, testing)
     budget = count(request.wanted) * (UNLIMITED if model.formed else request.budget - spent)
     if source is not None:  # a short test is not worth a factor
-        budget = jnp.where(
-            testing & ~request.certifying, jnp.minimum(budget, truncation.max_steps), budget
-        )
+        is_short = testing & ~request.certifying
+        budget = jnp.where(is_short, jnp.minimum(budget, truncation.max_steps), budget)
     switches = here.gauss_newton is not None and not model.formed and cache is None
     if switches and not platform.current().branches:
         # The choice between J'J and H is made once for the run, and not in each product.

@@ -128,10 +128,8 @@ def inverse_root(matrix: Array, least: Array) -> Array:
         left = pivots < 0
         # Stiff directions go first, or a null one would be added to all the others.
         place = place_of_greatest(jnp.where(left, jnp.abs(diagonal(rows)), -1))
-        row, here = (
-            lax.dynamic_index_in_dim(rows, place, 0, False, allow_negative_indices=False),
-            index == place,
-        )
+        row = lax.dynamic_index_in_dim(rows, place, 0, False, allow_negative_indices=False)
+        here = index == place
         # No multiplier exceeds one. For a definite matrix, that leaves the pivot as it is.
         pivot = greatest(jnp.maximum(jnp.where(left, jnp.abs(row), 0), jnp.where(here, least, 0)))
         multipliers, row = loops.once(

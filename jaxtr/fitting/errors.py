@@ -72,11 +72,8 @@ class Covariance(table.Printed):
     @property
     def _labels(self) -> list[str]:
         labels = table.labels_of("x", self.standard_errors, batch := np.ndim(self.success))
-        return (
-            labels
-            if self._places is None
-            else [labels[k] for k in self._places[(0,) * batch].tolist()]
-        )
+        places = range(len(labels)) if self._places is None else self._places[(0,) * batch].tolist()
+        return [labels[k] for k in places]
 
     @property
     def message(self) -> str:

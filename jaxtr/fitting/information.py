@@ -131,10 +131,8 @@ def estimate(
     variance = _variance(theta, point, free, absolute, count)
     judged, sound = _judged(problem, point, found, variance, minimum)
     basis = jnp.where(free[None, :], local.factor.basis, 0)
-    middle, own = (
-        jnp.where(sound, variance * middle, jnp.nan),
-        basis if places is None else basis[:, places],
-    )
+    middle = jnp.where(sound, variance * middle, jnp.nan)
+    own = basis if places is None else basis[:, places]
     whole = _with_matrix(judged, theta[1].layout, matmul(matmul(own.T, middle), own), places)
     return Estimate(whole, basis, middle, variance), jnp.sum(found.held & sound, dtype=jnp.int32)
 

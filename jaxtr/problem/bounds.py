@@ -100,10 +100,8 @@ def check_order(bounds: Split | None, layout: Layout) -> None:
     """Refuse an empty box. Traced bounds cannot be read here; they get a status instead."""
     if bounds is None:
         return
-    lowers, uppers = (
-        side_of(bounds.tree.lower, layout, -np.inf),
-        side_of(bounds.tree.upper, layout, np.inf),
-    )
+    lowers = side_of(bounds.tree.lower, layout, -np.inf)
+    uppers = side_of(bounds.tree.upper, layout, np.inf)
     for lower, upper in zip(lowers, uppers, strict=True):
         if not is_traced((lower, upper)) and not np.all(np.asarray(lower) <= np.asarray(upper)):
             raise ValueError(
@@ -129,9 +127,8 @@ def _inward(lower: Array, upper: Array, dtype: Any) -> tuple[Array, Array]:
 
     low, high = rounded(lower, 1), rounded(upper, -1)
     fits = low[1] <= high[1]
-    return tied(jnp.where(fits, low[1], low[0]), lower), tied(
-        jnp.where(fits, high[1], high[0]), upper
-    )
+    inner = jnp.where(fits, low[1], low[0]), jnp.where(fits, high[1], high[0])
+    return tied(inner[0], lower), tied(inner[1], upper)
 
 
 def to_box(bounds: Split | None, layout: Layout) -> Box | None:
@@ -148,9 +145,7 @@ def to_box(bounds: Split | None, layout: Layout) -> Box | None:
         lower, upper = (jnp.full(shape, side, layout.dtype) for side in (lower, upper))
         return _inward(lower, upper, dtype)
 
-    lowers, uppers = (
-        side_of(bounds.tree.lower, layout, -np.inf),
-        side_of(bounds.tree.upper, layout, np.inf),
-    )
+    lowers = side_of(bounds.tree.lower, layout, -np.inf)
+    uppers = side_of(bounds.tree.upper, layout, np.inf)
     pairs = map(sides, lowers, uppers, layout.shapes, layout.dtypes)
     return Box(*(layout.flatten(side) for side in zip(*pairs, strict=True)))

@@ -55,12 +55,8 @@ def slope(value: Operator, x: Array, unit: Array, eps: float, box: Box | None) -
 
     values = lax.map(at, jnp.arange(-2, 3, dtype=x.dtype))
     far_left, left, _, right, far_right = values - values[2]
-    odd, far_odd, even, far_even = (
-        right - left,
-        far_right - far_left,
-        right + left,
-        far_right + far_left,
-    )
+    odd, far_odd = right - left, far_right - far_left
+    even, far_even = right + left, far_right + far_left
     t = divide(here - centre, h)
     higher = (far_odd - 2 * odd) / 4 + t * (far_even - 4 * even) / 6
     quartic = (8 * odd - far_odd) / 12 + t * ((16 * even - far_even) / 12 + t * higher)

@@ -19,9 +19,7 @@ class Inputs(NamedTuple):
     """All that the user gave, but for the start and the options."""
 
     layout: Layout
-    functions: (
-        Split  # fun, hessp, preconditioner and those of the constraints; they may hold arrays
-    )
+    functions: Split  # fun, hessp, preconditioner and the constraints'; they may hold arrays
     args: Split
     bounds: Split | None
     sides: Split | None  # of the constraints

@@ -114,9 +114,8 @@ class Objective:
             return self.value(y, inputs, outer)
 
         def slope_at(y: Array) -> tuple[Array, None]:
-            return self._with_differences(
-                y, inputs, derivatives.gradient(value, self.way)(y)[0], outer
-            ), None
+            slope = derivatives.gradient(value, self.way)(y)[0]
+            return self._with_differences(y, inputs, slope, outer), None
 
         around = self._surroundings(inputs)
         f, aux, g, product = derivatives.linearize(value, x, self.way, *around)

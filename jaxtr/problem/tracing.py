@@ -271,10 +271,8 @@ def trace(function: Callable[..., Any], examples: tuple[Any, ...], lift: bool) -
         # Such a one, as `custom_root` makes, holds new closures and hides its body until expanded.
         whole = jax.jit(lambda *flat: jax.core.eval_jaxpr(jaxpr, (), *flat))
         expanded = whole.trace(*leaves, *captured).lojax.jaxpr
-        comparable, equations = (
-            with_constants(expanded),
-            [*equations, *equations_of(expanded.jaxpr)],
-        )
+        comparable = with_constants(expanded)
+        equations = [*equations, *equations_of(expanded.jaxpr)]
     references = tuple(c if isinstance(c, jax.Ref) and not is_traced(c) else None for c in captured)
     poles = _has_roots(closed.jaxpr), _saturations(closed.jaxpr)  # these depend on the numbers
     key = comparable, skeletons[0], poles, tuple(c is None or id(c) for c in references)

@@ -242,10 +242,8 @@ def result_of(outcome: Outcome, layout: Layout, aux: Skeleton, outline: Outline 
     multipliers = gaps = None
     if constraint_values is not None and outline is not None:
         known = constraint_values.multipliers + jnp.where(is_minimum(outcome.status), 0, jnp.nan)
-        multipliers, gaps = (
-            outline.unflatten(known),
-            outline.unflatten(constraint_values.violations),
-        )
+        multipliers = outline.unflatten(known)
+        gaps = outline.unflatten(constraint_values.violations)
     return Result(
         _x=Split(layout.arrays(layout.unflatten(point.x)), layout.skeleton),
         fun=point.objective,

@@ -105,9 +105,8 @@ def for_second_stage(task: Task, iterate: Iterate, held: Held | None = None) -> 
     own = Preconditioned(*_with_room(iterate)._replace(secant=None))
     if task.factor is None or own.cache.held is not None:
         return own
-    return own._replace(
-        cache=own.cache._replace(held=held or factors.nothing(task.factor, own.start))
-    )
+    held = held or factors.nothing(task.factor, own.start)
+    return own._replace(cache=own.cache._replace(held=held))
 
 
 def rejoined(part: Iterate, whole: Iterate) -> Iterate:

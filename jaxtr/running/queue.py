@@ -138,10 +138,8 @@ def _round_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array
     following = queue.taken + jnp.cumsum(~queue.active, dtype=jnp.int32) - 1
     refilled = ~queue.active & (following < queue.end)
     members, used = jnp.where(refilled, following, queue.members), refilled | queue.active
-    taken, given = (
-        queue.taken + jnp.sum(refilled, dtype=jnp.int32),
-        jobs.given.take(jobs.which(members)),
-    )
+    taken = queue.taken + jnp.sum(refilled, dtype=jnp.int32)
+    given = jobs.given.take(jobs.which(members))
 
     def opened(member: Any, fresh: Array, state: Iterate, paused: Any, live: Array) -> _Lane:
         state = select(fresh, jobs.begin(member), state)
@@ -162,10 +160,8 @@ def _round_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array
     def concluded(member: Any, lane: _Lane) -> Iterate:
         return stages.conclude(jobs.task(member), lane.state, lane.ending)
 
-    lanes, is_last = (
-        given.vmap(opened, refilled, queue.lanes, queue.paused, used),
-        taken >= queue.end,
-    )
+    lanes = given.vmap(opened, refilled, queue.lanes, queue.paused, used)
+    is_last = taken >= queue.end
     few = jnp.where(is_last, narrow, width - max(width // REFILL, 1))
     lanes, left = _passes(one_pass, given, lanes, few, work)
     if narrow:
@@ -181,9 +177,8 @@ def _round_of_lanes(jobs: Jobs, queue: Queue, work: Array) -> tuple[Queue, Array
         return rows.at[places].set(latest, mode="drop")
 
     outcomes = jax.tree.map(write, queue.outcomes, jax.vmap(jobs.outcome)(states))
-    return Queue(
-        states, lanes.paused, members, queue.first, taken, queue.end, outcomes
-    ), work - left
+    after = Queue(states, lanes.paused, members, queue.first, taken, queue.end, outcomes)
+    return after, work - left
 
 
 def run(jobs: Jobs, queue: Queue, work: Array | None = None) -> tuple[Queue, Array, Array]:

@@ -99,9 +99,8 @@ def _analysis(theta: Theta, x: Array, problem: Problem) -> Analysis | None:
     whole = _answered(search.completed(nothing, v, product(v), error, MOST_ENTRIES), product)
     if whole is None:
         return None
-    analysis = known.setdefault(
-        key, Analysis(pattern := Pattern(whole), rows, error, problem.step_work)
-    )
+    pattern = Pattern(whole)
+    analysis = known.setdefault(key, Analysis(pattern, rows, error, problem.step_work))
     analysis.pattern, analysis.dense_rows = pattern, rows
     return analysis
 

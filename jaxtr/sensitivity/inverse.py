@@ -130,9 +130,8 @@ class MatrixFree:
 
     def is_definite(self, product: Operator, factor: Factor) -> Array:
         """Of another matrix, in the same scale."""
-        return self._run(product, factor.basis, jnp.sign(factor.basis) * pseudo_random(self.like))[
-            2
-        ]
+        noise = jnp.sign(factor.basis) * pseudo_random(self.like)
+        return self._run(product, factor.basis, noise)[2]
 
     def solve(self, product: Operator, factor: Factor, b: Array) -> Array:
         solution, _, solved = self._run(product, factor.basis, factor.basis * b)

@@ -70,11 +70,9 @@ def completed(
             probe = _only(order[::buckets], v[order[::buckets]], size)
             if np.mean((abs((yield probe) - matrix @ probe) > least)[wrong]) <= CROWDED:
                 break
-        found = []
+        found, base = [], int(error**-0.25)
         for columns in (order[k::buckets] for k in range(buckets)):
-            found += [
-                (yield from _in_bucket(matrix, columns, v[columns], least, int(error**-0.25)))
-            ]
+            found.append((yield from _in_bucket(matrix, columns, v[columns], least, base)))
         values, rows, columns = map(np.concatenate, zip(*found, strict=True))
         # An entry may have been found from both sides.
         places = np.r_[rows, columns], np.r_[columns, rows]

@@ -150,7 +150,6 @@ def ask(site: Site, seen: steadiness.Notes, base: Level, last: Notes, found: Fin
         judged = judged._replace(number=jnp.where(over, OVER, last.number + 1))
         return select(after.taken == after.end, judged, now)
 
-    is_open = (last.number != OVER) & (
-        ~scaling | (scales & jnp.logical_not(found.lower | found.tail))
-    )
+    scales &= jnp.logical_not(found.lower | found.tail)
+    is_open = (last.number != OVER) & (~scaling | scales)
     return Question(is_open, along(x + t * v, v, line.end == 0), note)

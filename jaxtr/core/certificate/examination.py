@@ -114,9 +114,7 @@ def examine_if(
         probe = select(turn == 0, questions[0].probe, select(turn == 1, lines.probe, flats.probe))
         left = jnp.where(turn < 0, 0, task.limits.maxhev - site.state.nhev - products)
         probe = loops.once(probe._replace(steps=jnp.minimum(probe.steps, left)))
-        row = probes.take(
-            problem, probe, (held := site.cache.held) is not None and held.factor.found
-        )
+        row = probes.take(problem, probe, site.cache.held)
         noted: Any = [select(turn == k, q.note(row), notes[k]) for k, q in enumerate(questions)]
         findings = jax.tree.map(jnp.asarray, findings._replace(out_of_products=turn >= 0))
         return left > 0, (*noted,), (findings, isolated, no), evaluations + 1, products + row.steps
@@ -125,13 +123,8 @@ def examine_if(
     if problem.saturation is not None:
         known = loops.only_if(wanted, surveyed, Saturation.none(x))
     notes = steadiness.no_notes(x), bracketing.no_notes(x), flatness.no_notes(x)
-    start: Carry = (
-        wanted,
-        notes,
-        (jax.tree.map(jnp.asarray, Findings()), no, no),
-        count(0),
-        count(0),
-    )
+    unread = jax.tree.map(jnp.asarray, Findings()), no, no
+    start: Carry = wanted, notes, unread, count(0), count(0)
     end = loops.while_packed(lambda carry: carry[0], probe_once, start, state, test, known)
     _, (_, lines, flats), (findings, isolated, _), *spent = end
 

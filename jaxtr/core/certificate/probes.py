@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtr.core import bounds
 from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or
+from jaxtr.core.iterate import Held
 from jaxtr.core.loops import only_if, while_packed
 from jaxtr.core.problem import Problem
 
@@ -44,24 +45,24 @@ def along(x: Array, v: Array, with_product: Array) -> Probe:
     return Probe(x, v, count(with_product), jnp.ones_like(x), jnp.zeros_like(x))
 
 
-def take(problem: Problem, probe: Probe, factored: Array | bool) -> Row:
+def take(problem: Problem, probe: Probe, held: Held | None) -> Row:
     """With no region to keep to, CG needs a third of the kernels of `truncated_cg`.
 
-    If the solve was `factored`, and by a sparse factor, so is this run.
+    If the solve has come to need its sparse factor, this run has one too.
     """
     x, v, steps, scale, shift = probe
-    there, factor = problem.evaluate(bounds.feasible(problem, x)), problem.sparse
+    there, factor = problem.evaluate(bounds.feasible(problem, x)), held and problem.sparse
 
     def times(hessian: Operator, p: Array) -> Array:
         return finite_or(scale * hessian(scale * p), 0) + shift * p
 
+    def precondition(_: Array, r: Array) -> Array:
+        assert factor is not None
+        return factor.solve(made.arrays, r)
+
     def step(carry: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
         row, r, last, first = carry
-        z = (
-            r
-            if factor is None
-            else only_if(made.found, lambda _, b: factor.solve(made.arrays, b), r)
-        )
+        z = r if factor is None else only_if(made.found, precondition, r)
         p = z + divide(rz := dot(r, z), last) * row.direction
         image, rr = times(there.hessian, p), rz if factor is None else dot(r, r)
         alpha, first = divide(rz, curvature := dot(p, image)), jnp.where(row.steps > 0, first, rr)
@@ -69,8 +70,9 @@ def take(problem: Problem, probe: Probe, factored: Array | bool) -> Row:
         rest = p, image, curvature, row.solution + alpha * p, unfinished, row.steps + 1
         return Row(*row[:2], *rest), r - alpha * image, rz, first
 
-    if factor is not None:
-        matrix, most = functools.partial(times, there.factorisable), (steps - 1) * count(factored)
+    if factor is not None and held is not None:
+        matrix = functools.partial(times, there.factorisable)
+        most = (steps - 1) * count(held.factor.found)
         made = factor.factorise(matrix, jnp.ones_like(x, bool), most)
         steps -= made.products
     fun, slope = there.point.fun, dot(finite_or(there.point.gradient, 0), v)

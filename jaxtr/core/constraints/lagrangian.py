@@ -53,11 +53,9 @@ def _evaluate(problem: Problem, outer: Lagrangian, x: Array) -> Evaluation:
         return lambda v: plus(own(v), theirs.hessian(v))
 
     point, added = plain.point, constraints.evaluate(x, terms)
-    thin = (
-        added
-        if (rows := constraints.dense_rows) is None
-        else constraints.evaluate(x, lambda c: terms(c, rows))
-    )
+    thin, rows = added, constraints.dense_rows
+    if rows is not None:
+        thin = constraints.evaluate(x, lambda c: terms(c, rows))
     (values,) = added.point.aux
     r, slack = residual(sides, outer, values)
     constraint_values = ConstraintValues(

@@ -61,11 +61,8 @@ def equilibrate(product: Operator, previous: Array) -> tuple[Array, Array]:
 
 def refresh(situation: Situation, model: Model, kept: Schedule) -> tuple[Model, Schedule, Array]:
     """Measure the scale at ever longer intervals, and before the solve may end."""
-    (_, here, request), cache, first = (
-        situation,
-        situation.here.cache,
-        situation.here.cache.is_blank,
-    )
+    (_, here, request), cache = situation, situation.here.cache
+    first = situation.here.cache.is_blank
     kept = kept._replace(spent=kept.spent + here.step.cg_steps)
     kept = select(first, blank(here.x), kept)
     guess, current = uniform(here), kept.fun == here.progress.last_fun

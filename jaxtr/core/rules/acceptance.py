@@ -41,12 +41,8 @@ def _falls_further(trial: Trial, search: Search) -> Array:
 
 
 def judge(policy: Policy, here: Standpoint, trial: Trial, decrease: Array) -> Judgement:
-    slope, search, escape, decrease = (
-        trial.slope,
-        here.search,
-        here.step.escape,
-        loops.once(decrease),
-    )
+    slope, search = trial.slope, here.search
+    escape, decrease = here.step.escape, loops.once(decrease)
     # A step out of a saddle has no slope to vouch for it, and an extrapolation no model.
     visible = trial.decrease > here.rounding(policy.eps, trial.fun)
     accepted = jnp.where(

@@ -47,9 +47,8 @@ def _review(
     """
     seen, eps = here.progress, eps_of(here.x)
     excess = jnp.maximum(seen.excess + solution.steps - allowance, 0)
-    least = jnp.maximum(seen.largest_eigenvalue, solution.largest_eigenvalue) * eps ** (
-        3 / 2 if exact else 2 / 3
-    )
+    least = jnp.maximum(seen.largest_eigenvalue, solution.largest_eigenvalue)
+    least *= eps ** (3 / 2 if exact else 2 / 3)
     return excess, (solution.steps > 0) & (jnp.abs(solution.curvature) < least)
 
 
