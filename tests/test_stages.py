@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import Reason, Status
+from jaxtr.problem.tracing import equations_of
 from tests.problems import (
     START,
     chain_start,
@@ -282,3 +283,19 @@ def test_the_plain_stage_is_a_small_program(n):
     assert plain.as_text().count("stablehlo.while") == 3  # CG, the iteration, and saddles
     assert plain.as_text().count(" = stablehlo.") < 1450
     assert plain.compile().as_text().count(" fusion(") < 155
+
+
+@pytest.mark.thorough
+@pytest.mark.cpu
+@pytest.mark.parametrize(("n", "most"), [(2, 430), (300, 540)])
+def test_the_whole_solve_is_a_bounded_program(n, most):
+    """One copy of the objective in each stage, one for the probes, and one loop of CG in each."""
+
+    def marked(x):
+        return rosenbrock(x) + jnp.sum(jnp.arcsinh(x))
+
+    traced = jax.jit(lambda x: jaxtr.minimize(marked, x).x).trace(np.zeros(n))
+    names = [equation.primitive.name for equation, _ in equations_of(traced.jaxpr.jaxpr)]
+    assert names.count("asinh") == 3
+    assert names.count("while") <= (12 if n == 2 else 18)
+    assert traced.lower().compile().as_text().count(" fusion(") <= most

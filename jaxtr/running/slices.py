@@ -75,7 +75,7 @@ class SecondStage:
         try:
             iterate, self._held, result, done = _second(*given, self._held, self._method)
             return iterate, result, bool(done)
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "KeyboardInterrupt" in str(error):  # it came while the host's factor was at work
                 raise KeyboardInterrupt from None
             raise

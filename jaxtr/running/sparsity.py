@@ -17,7 +17,7 @@ from jaxtr.core.arrays import dot, finite_or, pseudo_random
 from jaxtr.core.factors import cholesky
 from jaxtr.core.method import Limits
 from jaxtr.core.problem import Problem
-from jaxtr.problem import compiling, memory
+from jaxtr.problem import compiling, devices, memory
 from jaxtr.problem.tracing import Program
 from jaxtr.problem.trees import is_traced
 from jaxtr.running.sensitivity import Theta
@@ -57,7 +57,7 @@ def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list
     return [finite_or(image.astype(x.dtype), 0).ravel() for image in images]
 
 
-def _answered(asking: search.Asking[T], product: Callable[[np.ndarray], np.ndarray]) -> T:
+def answered(asking: search.Asking[T], product: Callable[[np.ndarray], np.ndarray]) -> T:
     try:
         v = next(asking)
         while True:
@@ -70,11 +70,10 @@ def _analysis(theta: Theta, x: Array, problem: Problem) -> Analysis | None:
     """The last, if it still holds: the arrays that give the pattern may be arguments."""
     objective, size, rng = theta[0], x.size, np.random.default_rng(0)
     outputs = objective.squares and objective.hessp is None and objective, objective.constraints
-    none = tuple(
-        np.zeros(own.output.program.shapes[0].shape if own else 0, bool) for own in outputs
-    )
+    shapes = (own.output.program.shapes[0].shape if own else 0 for own in outputs)
+    none = tuple(np.zeros(shape, bool) for shape in shapes)
     known = _analyses.setdefault(objective.output.program, {})
-    theta, key, error = jax.device_put(theta), len(none[1]), problem.product_error
+    theta, key, error = jax.device_put(theta), none[1].size, problem.product_error
 
     def products(rows: Any, v: np.ndarray) -> list[Array]:
         return _products(theta, x, rows, v.astype(x.dtype))
@@ -85,18 +84,17 @@ def _analysis(theta: Theta, x: Array, problem: Problem) -> Analysis | None:
     v = rng.uniform(1, 2, size).astype(x.dtype).astype(float)
     if last := known.get(key):
         product = product_without(last.dense_rows)
-        matrix = _answered(last.pattern.sampled(), product)
+        matrix = answered(last.pattern.sampled(), product)
         if not search.unexplained(matrix, v, product(v), SLACK * error**0.5)[0].any():
             return last
     rows = none
-    if any(map(len, none)):
+    if any(map(np.size, none)):
         probes = [products(none, v * (rng.random(size) < 1 / SPACING))[1:] for _ in range(PROBES)]
-        met = (
-            np.count_nonzero(images, axis=0) >= PROBES - 2 for images in zip(*probes, strict=True)
-        )
-        rows = tuple(own & (own.sum() <= MOST_DENSE_ROWS) for own in met)
+        met = (np.count_nonzero(each, axis=0) >= PROBES - 2 for each in zip(*probes, strict=True))
+        few = (own & (own.sum() <= MOST_DENSE_ROWS) for own in met)
+        rows = tuple(own.reshape(like.shape) for own, like in zip(few, none, strict=True))
     product, nothing = product_without(rows), csr_array((size, size))
-    whole = _answered(search.completed(nothing, v, product(v), error, MOST_ENTRIES), product)
+    whole = answered(search.completed(nothing, v, product(v), error, MOST_ENTRIES), product)
     if whole is None:
         return None
     pattern = Pattern(whole)
@@ -107,14 +105,12 @@ def _analysis(theta: Theta, x: Array, problem: Problem) -> Analysis | None:
 
 def host_for(theta: Theta, x: Array) -> Host | None:
     """A sparse factor, if one would pay near x."""
-    if (
-        x.size not in SIZES
-        or not platform.current().sparse
-        or is_traced((theta, x, memory.probe()))
-    ):
+    if x.size not in SIZES or not platform.current().sparse:
+        return None
+    if is_traced((theta, x, memory.probe())):
         return None
     problem, x = theta[0].problem(theta[1]), jnp.asarray(x)
-    if not (problem.allows_matrices and problem.local) or len(x.sharding.device_set) > 1:
+    if not problem.allows_matrices or len(set(devices.holding((theta, x)))) > 1:
         return None
     if (analysis := _analysis(theta, x, problem)) is None:
         return None

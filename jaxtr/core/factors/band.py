@@ -10,6 +10,7 @@ from jaxtr.core import loops, platform
 from jaxtr.core.arrays import Operator, count, divide, eps_of, largest, pseudo_random
 from jaxtr.core.factors import cyclic
 from jaxtr.core.problem import Factor, Factorised, Problem
+from jaxtr.core.tolerances import least_shift
 
 WIDTH = 32  # the most diagonals on each side of the main one
 COLOURS = 2 * WIDTH + 1  # columns this far apart share no row, so one product serves them all
@@ -88,7 +89,12 @@ def factor(problem: Problem, like: Array) -> Factor:
             return jnp.where(free, product(jnp.where(free, v, 0)), v)
 
         banded, sums, spent = _sample(on_face, jnp.zeros_like(like), most_products >= PRODUCTS)
-        arrays = loops.only_if(banded, lambda on, _: make(_rows(jnp.where(on, sums, 0))), zeros())
+
+        def made(on: Array, _: Any) -> Any:
+            rows = _rows(jnp.where(on, sums, 0))
+            return make(rows.at[:, 0].multiply(1 + least_shift(problem.product_error)))
+
+        arrays = loops.only_if(banded, made, zeros())
         return Factorised(arrays, banded, spent, count(COST), count(TOLL))
 
     costs = count(PRODUCTS), count(COST), count(TOLL)

@@ -24,11 +24,13 @@ def shifted(
     The last entry of the factor is NaN if it never was."""
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        t = growth * carry[1]
+        t = jnp.where(carry[1] == 0, first, growth * carry[1])
         return lax.linalg.cholesky(matrix + jnp.diag(t * by), symmetrize_input=False), t
 
-    start = jnp.full_like(matrix, jnp.nan), jnp.full((), first / growth, matrix.dtype)
-    return lax.while_loop(lambda c: ~jnp.isfinite(c[0][-1, -1]) & (c[1] < most), attempt, start)
+    def going(carry: tuple[Array, Array]) -> Array:
+        return (carry[1] == 0) | (~jnp.isfinite(carry[0][-1, -1]) & (carry[1] < most))
+
+    return lax.while_loop(going, attempt, (jnp.zeros_like(matrix), jnp.zeros((), matrix.dtype)))
 
 
 def formed(product: Operator, free: Array, like: Array, width: int) -> Array:
