@@ -27,6 +27,7 @@ nav:
       - implicit.md
       - bounds.md
       - constraints.md
+      - sparse.md
       - fitting.md
       - batches.md
       - devices.md

@@ -130,7 +130,7 @@ def test_a_factor_solves_on_its_face(name, dtype):
     lowest = np.linalg.eigvalsh(definite)[0] * np.eye(N)
     is_found, _, x = solve((definite - lowest).astype(dtype), free | True, 1000)
     assert is_found & (x @ b > 0)
-    is_found, _, x = solve((definite - np.eye(N)).astype(dtype), free | True, 1000)
+    is_found, _, x = solve((definite - 2 * lowest).astype(dtype), free | True, 1000)
     assert (x @ b > 0) if name != "dense" else not is_found
 
 

@@ -53,6 +53,7 @@ EXPECTED = {
     "paths": r"steihaug: \d+ iterations",
     "pinn": r"trust_region: largest error \S+e-(0[5-9]|1)",
     "pixel_fits": r"4096 CONVERGED.*9[2-6]% of lifetimes",
+    "pose_graph": r"Converged.*took \d{3} Hess.*1199, 0\] +-8\.0 +3\.4",
     "quickstart": r"Converged.*frequency = (2\.99|3\.00)",
     "remission": r"Converged.*hazard_ratio +0\.177 .*shape +1\.37 +0\.20.*is -106\.579",
     "tune_ridge": r"Converged.*best weight 0\.00",

@@ -1,4 +1,4 @@
-"""The metrics that save products: recycled pairs, a factorised Hessian, the band and BFGS."""
+"""What saves products: a factorised Hessian, the diagonal scale, the band and BFGS."""
 
 import jax
 import jax.numpy as jnp

@@ -1,8 +1,6 @@
 """The sparse factor as users meet it, `covariance(of=)`, and warm starts under constraints."""
 
-import _thread
 import pickle
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -81,9 +79,7 @@ def test_a_solver_keeps_the_factor_and_one_that_resumes_builds_another(monkeypat
 @pytest.mark.cpu
 def test_an_interrupt_while_the_host_is_at_work_is_an_interrupt(monkeypatch):
     def interrupted(*_):
-        _thread.interrupt_main()
-        threading.Event().wait(0.01)
-        return np.zeros(N)
+        raise KeyboardInterrupt
 
     monkeypatch.setattr(ldl.LDL, "solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -178,6 +174,7 @@ def test_no_factor_is_planned_that_would_cost_more_than_cg_or_pass_the_limit(mon
     assert planned(tangled, ring(0))
     assert not planned(tangled, np.random.default_rng(0).integers(0, N, (8, N)))
     assert not planned(lambda x: jnp.sum(x) ** 2 + x @ x)
+    assert planned(lambda x: jnp.sum(jnp.log(1e-3 + jnp.diff(x)) ** 2))  # a narrow domain
     monkeypatch.setattr(pattern, "MOST_ENTRIES", N)
     assert not planned(tangled, ring(1))
 

@@ -287,7 +287,7 @@ def test_the_plain_stage_is_a_small_program(n):
 
 @pytest.mark.thorough
 @pytest.mark.cpu
-@pytest.mark.parametrize(("n", "most"), [(2, 430), (300, 540)])
+@pytest.mark.parametrize(("n", "most"), [(2, 460), (300, 600)])
 def test_the_whole_solve_is_a_bounded_program(n, most):
     """One copy of the objective in each stage, one for the probes, and one loop of CG in each."""
 

@@ -31,19 +31,22 @@ T = TypeVar("T")
 SIZES = range(129, MOST_ENTRIES // 32)  # below, a dense factor is as quick
 # A row of J is dense if nearly all of so many probes meet it, each in one column of so many.
 PROBES, SPACING = 16, 32
+JITTERS = 1e-2, 1e-4, 1e-6, 0  # of x; too much would turn the cells of a fine mesh inside out
 MOST_DENSE_ROWS = 50  # each adds about one CG step
 
 _analyses: weakref.WeakKeyDictionary[Program, dict[Any, Analysis]] = weakref.WeakKeyDictionary()
 
 
 @compiling.jit()
-def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list[Array]:
-    """Hv, less J'J of the dense rows; then Jv of the residuals, and of the constraints.
+def _products(theta: Theta, x: Array, jitter: Array, rows: Any, v: Array) -> list[Array]:
+    """Hv, less J'J of the dense rows; then Jv of the residuals, and of the constraints; and
+    whether the point is inside the domain.
 
     They are taken beside x and with all constraints active, so that no entry is zero by chance.
     """
     problem, v = theta[0].problem(theta[1]), v.reshape(x.shape)
-    x = bounds.feasible(problem, x + 1e-2 * jnp.where(x == 0, 1, x) * pseudo_random(x))
+    size = jnp.where(jnp.any(x != 0), abs(x) + jnp.mean(abs(x)), 1)
+    x = bounds.feasible(problem, x + jitter * size * pseudo_random(x))
     here = replace(theta[0], dense_rows=rows[0]).problem(theta[1]).evaluate(x)
     images = [here.factorisable(v), here.jacobian(v) if here.jacobian else rows[0], rows[1]]
     if (constraints := problem.constraints) is not None:
@@ -54,7 +57,8 @@ def _products(theta: Theta, x: Array, rows: tuple[Array, ...], v: Array) -> list
 
         images[0] += constraints.evaluate(x, terms).hessian(v)
         images[2] = constraints.jacobian(x)[0](v)
-    return [finite_or(image.astype(x.dtype), 0).ravel() for image in images]
+    inside = jnp.isfinite(here.point.fun) & jnp.isfinite(images[0]).all()
+    return [*(finite_or(image.astype(x.dtype), 0).ravel() for image in images), inside]
 
 
 def answered(asking: search.Asking[T], product: Callable[[np.ndarray], np.ndarray]) -> T:
@@ -75,13 +79,16 @@ def _analysis(theta: Theta, x: Array, problem: Problem) -> Analysis | None:
     known = _analyses.setdefault(objective.output.program, {})
     theta, key, error = jax.device_put(theta), none[1].size, problem.product_error
 
+    v = rng.uniform(1, 2, size).astype(x.dtype)
+    jitters = np.array(JITTERS, x.dtype)
+    jitter = next((j for j in jitters if _products(theta, x, j, none, v)[-1]), jitters[-1])
+
     def products(rows: Any, v: np.ndarray) -> list[Array]:
-        return _products(theta, x, rows, v.astype(x.dtype))
+        return _products(theta, x, jitter, rows, v.astype(x.dtype))[:-1]
 
     def product_without(rows: Any) -> Callable[[np.ndarray], np.ndarray]:
         return lambda v: np.asarray(products(rows, v)[0], float)
 
-    v = rng.uniform(1, 2, size).astype(x.dtype).astype(float)
     if last := known.get(key):
         product = product_without(last.dense_rows)
         matrix = answered(last.pattern.sampled(), product)

@@ -20,6 +20,7 @@ from jaxtr.core.problem import Factor, Factorised
 from jaxtr.sparse.ldl import LDL, Analysis
 
 ASKS, FOUND, FAILED = range(3)
+SEARCH = 30  # elementwise operations, for each entry and each product of a search
 
 _hosts: weakref.WeakValueDictionary[int, "Host"] = weakref.WeakValueDictionary()
 _analyses: weakref.WeakValueDictionary[int, Analysis] = weakref.WeakValueDictionary()
@@ -36,8 +37,10 @@ class Host:
 
     def report(self, products: int) -> "Handle":
         """A factor that took more products than usual is expected to again."""
-        ldl, products = self.ldl, max(products, len(self.ldl.pattern.readings) + 1)
-        making, solving = np.add(ldl.work, (ldl.extra, 0)) / ldl.analysis.step_work
+        ldl, usual = self.ldl, len(self.ldl.pattern.readings) + 1
+        searching = SEARCH * len(ldl.pattern.rows) * max(products - usual, 0)
+        making, solving = np.add(ldl.work, (searching, 0)) / ldl.analysis.step_work
+        products = max(products, usual)
         numbers = *self._tickets, products, products + making, 1 + solving
         return Handle(np.minimum(numbers, 2**31 - 1).astype(np.int32))
 
@@ -73,7 +76,7 @@ def _hear(_: object, outputs: Any, *inputs: Any) -> None:
     if host := _host(given):
         state[0], following[:] = host.hear(turn, most, *vectors)
         if state[0] != ASKS:
-            numbers[2:] = host.report(turn).numbers[2:]
+            numbers[2:] = host.report(int(turn)).numbers[2:]
 
 
 def _solve(_: object, output: Any, *inputs: Any) -> None:

@@ -14,7 +14,6 @@ from jaxtr.sparse.pattern import MOST_ENTRIES, Pattern
 from jaxtr.sparse.search import Asking
 
 SLACK = 10  # on the search's tolerance, or entries that hover there would start it at every turn
-ANALYSIS = 2000  # elementwise operations for each entry of a new pattern
 
 
 @dataclasses.dataclass
@@ -42,7 +41,7 @@ class LDL:
     """Of the matrix on a face, scaled to a unit diagonal and shifted until it is definite."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self.analysis, self.error, self.shift, self.extra = analysis, analysis.error, 0.0, 0
+        self.analysis, self.error, self.shift = analysis, analysis.error, 0.0
         self.image = self.free = self.scale = np.zeros(0)
         self._adopt(analysis.pattern)
 
@@ -64,12 +63,11 @@ class LDL:
             return None
         self.analysis.pattern = pattern
         self._adopt(pattern)
-        self.extra = ANALYSIS * len(pattern.rows)
         return (yield from pattern.sampled())
 
     def update(self, v: np.ndarray, image: np.ndarray, free: np.ndarray) -> Asking[None]:
         """For the matrix that has this product. What has not changed is not done again."""
-        is_same, self.extra = np.array_equal(image, self.image), 0
+        is_same = np.array_equal(image, self.image)
         if is_same and np.array_equal(free, self.free):
             return
         self.found, self.free = False, np.zeros(0)

@@ -19,6 +19,7 @@ Asking = Generator[np.ndarray, np.ndarray, T]
 MOST_BUCKETS = 512  # and so about the most entries in a typical row
 MOST_ROUNDS = 20  # each leaves a quarter of the unknown entries, or less
 CROWDED = 0.65  # the share of the rows that a bucket may meet
+MOST_NOISY = 0.1  # the share that may be left unexplained
 WINDOW = 0.05  # about a whole number, in which a ratio is taken for it
 
 
@@ -62,6 +63,7 @@ def completed(
         wrong, least = unexplained(matrix, v, image, tolerance)
         if rounds == MOST_ROUNDS or not wrong.any():
             break
+        least /= 4  # several entries may add up to it
         order, buckets = rng.permutation(size), 1
         while buckets := 2 * buckets:
             entries = matrix.nnz + wrong.sum() * buckets / 2
@@ -79,6 +81,8 @@ def completed(
         both = coo_array((np.r_[values, values] + 1j, places), matrix.shape).tocsr()
         both.data = both.data.real / both.data.imag
         matrix = matrix + both
+    if wrong.mean() > MOST_NOISY:
+        return None
     whole = matrix.tocoo()
-    kept = abs(whole.data) > np.minimum(least[whole.row], least[whole.col]) / 4
+    kept = abs(whole.data) > np.minimum(least[whole.row], least[whole.col]) / 8
     return csr_array((whole.data[kept], (whole.row[kept], whole.col[kept])), matrix.shape)
