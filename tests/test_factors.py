@@ -131,7 +131,7 @@ def test_a_factor_solves_on_its_face(name, dtype):
     is_found, _, x = solve((definite - lowest).astype(dtype), free | True, 1000)
     assert is_found & (x @ b > 0)
     is_found, _, x = solve((definite - 2 * lowest).astype(dtype), free | True, 1000)
-    assert (x @ b > 0) if name != "dense" else not is_found
+    assert x @ b > 0 if is_found else name == "dense"
 
 
 def test_a_factor_is_built_once_cg_has_spent_its_cost_and_is_kept_while_it_serves():

@@ -30,7 +30,8 @@ T = TypeVar("T")
 
 def is_own(state: Iterate) -> Array:
     """Whether the solve is in the stage that this state is made for."""
-    return (state.stage == PLAIN) != (isinstance(state, Preconditioned) or bool(state.lagrangian))
+    is_second = isinstance(state, Preconditioned) or state.lagrangian is not None
+    return state.stage != PLAIN if is_second else state.stage == PLAIN
 
 
 def is_waiting(state: Iterate) -> Array:
