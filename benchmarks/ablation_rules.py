@@ -117,7 +117,7 @@ STEPS = {
     "the radius reopened for the last step": [argument(preconditioned, "_radius", 3, _no)],
     "slopes, where f is too coarse": [output(acceptance, "decrease", lambda _, __, t: t.decrease)],
     "slopes, where terms cancel": [output(preconditioned, "_is_noisy", _no)],
-    "the forcing term": [output(plain, "_forcing", lambda usual, *_: jnp.minimum(usual, 1e-5))],
+    "the forcing term": [output(plain, "forcing", lambda usual, *_: jnp.minimum(usual, 1e-5))],
     "CG's stop at rounding": [argument(cg, "prepare", 2, _without_noise)],
     "CG's stop before a detour": [value(preconditioned, "LEAST_GAIN", 0.0)],
     "secant steps": [argument(curvature, "_secant", 3, fields(confirming=True))],
@@ -175,7 +175,9 @@ CONSTRAINTS = {
     "CG tightened by the penalty": [
         output(lagrangian, "inner", lambda t, *_: t._replace(limits=t.limits._replace(penalty=1)))
     ],
-    "the optimality conditions": [output(optimality, "measure", entry(0, lambda _: True))],
+    "the optimality conditions": [output(optimality, "measure", fields(optimal=True))],
+    "a rise after a single step": [value(outer, "BRISK", np.inf)],
+    "multipliers fitted at the start": [value(optimality, "CLOSE", 0.0)],
 }
 RULES: dict[str, list[Switch]] = STEPS | STAGES | ENDINGS | CONSTRAINTS
 

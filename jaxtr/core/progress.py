@@ -17,13 +17,10 @@ PLUNGE = 0.01  # likewise; a Newton step down a tail leaves a third of it, or mo
 JITTER = 4  # units in the last place, by which x moves without getting anywhere
 
 
-def extent(x: Array, start: Array) -> Array:
-    """The size of each variable. A trace of the start lets a solve end at a minimum at zero."""
-    return jnp.abs(x) + eps_of(x) * jnp.abs(start)
-
-
 def relative_change(new: Array, x: Array, start: Array) -> Array:
-    return largest((new - x) / jnp.maximum(extent(x, start), jnp.finfo(x.dtype).tiny))
+    """A trace of the start lets a solve end at a minimum at zero."""
+    extent = jnp.abs(x) + eps_of(x) * jnp.abs(start)
+    return largest((new - x) / jnp.maximum(extent, jnp.finfo(x.dtype).tiny))
 
 
 def may_be_noise(eps: float, here: Standpoint) -> Array:

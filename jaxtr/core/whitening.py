@@ -39,19 +39,12 @@ class Measured(NamedTuple):
     matrix: Array  # T'HT
 
 
-class Whitened(NamedTuple):
-    basis: Array
-    matrix: Array
-    change: Array  # from the old basis to this one
-
-
 class Survey(NamedTuple):
     """What the products say of each direction."""
 
     sensitivity: Array  # for each variable, about the root of H's diagonal
     lengths: Array  # weighted by the sensitivity: large for a direction in which terms cancel
-    suspect: Array  # H formed in the coordinates would have lost this curvature to rounding
-    null: Array  # so would a factorisation of J
+    null: Array  # even a factorisation of J would have lost this curvature to rounding
 
 
 def row_lengths(rows: Array) -> Array:
@@ -101,9 +94,7 @@ def survey(measured: Measured, error: float) -> Survey:
     lengths = row_lengths(measured.basis * sensitivity[None, :])
     rounding = noise(error) * lengths[:, None] * lengths[None, :]
     suspect = every(jnp.abs(measured.matrix) <= rounding, axis=1)
-    return Survey(
-        sensitivity, lengths, suspect, suspect & (curvature <= (NULL * error * lengths) ** 2)
-    )
+    return Survey(sensitivity, lengths, suspect & (curvature <= (NULL * error * lengths) ** 2))
 
 
 def is_steady(matrix: Array, expected: ArrayLike) -> Array:
@@ -152,8 +143,8 @@ def _spectral_inverse_root(matrix: Array, least: Array) -> Array:
 
 def whiten(
     measured: Measured, found: Survey, share: ArrayLike, added: Array, spectral: bool = False
-) -> Whitened:
-    """The basis for the metric share * |H| + added, the last being given in the old basis.
+) -> tuple[Array, Array]:
+    """The basis for the metric share * |H| + added, given in the old basis; and H in the new one.
 
     Null directions stay as they are: whitening would only magnify their rounding.
     """
@@ -167,6 +158,4 @@ def whiten(
     unit = divide(1, jnp.maximum(found.lengths, 1))
     factorise = _spectral_inverse_root if spectral else inverse_root
     change = factorise(unit[:, None] * blend * unit[None, :], shift * unit**2) * unit[None, :]
-    return Whitened(
-        matmul(change, measured.basis), matmul(matmul(change, matrix), change.T), change
-    )
+    return matmul(change, measured.basis), matmul(matmul(change, matrix), change.T)

@@ -63,16 +63,14 @@ class Formed:
             scale = jnp.where(first, whitening.unit_scale(before.matrix, 1), 1)
             before = whitening.rescaled(before, scale)
             found = whitening.survey(before, error)
-            after = whitening.whiten(before, found, 1, eps_of(eye) ** 2 * eye, n > FEW)
+            basis, matrix = whitening.whiten(before, found, 1, eps_of(eye) ** 2 * eye, n > FEW)
             settled = whitening.is_steady(jnp.abs(before.matrix), 1) | found.null
-            curvature = whitening.diagonal(after.matrix)
+            curvature = whitening.diagonal(matrix)
             settled = jnp.all(settled) & ~first
             settled &= whitening.distortion(curvature, ~found.null) < 0.5
             definite = settled & jnp.all(~found.null & (curvature > 0.5))
             sensitivity = found.sensitivity.reshape(self.like.shape)
-            factor = Factor(
-                after.basis, after.matrix, sensitivity, largest(found.lengths), definite
-            )
+            factor = Factor(basis, matrix, sensitivity, largest(found.lengths), definite)
             return factor, carry[1] + 1, settled
 
         start = Factor(eye, eye, self.like, jnp.zeros((), eye.dtype), no), count(0), no

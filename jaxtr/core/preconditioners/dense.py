@@ -82,9 +82,9 @@ def refresh(situation: Situation, model: Model, kept: Basis) -> tuple[Model, Bas
     before, found = _measure(situation, model, kept.basis)
 
     share, added = _caution(situation, before.basis, gradient)
-    after = whitening.whiten(before, found, share, added)
-    curvature = whitening.diagonal(after.matrix)
-    lengths = whitening.row_lengths(after.basis * found.sensitivity[None, :])
+    whole, matrix = whitening.whiten(before, found, share, added)
+    curvature = whitening.diagonal(matrix)
+    lengths = whitening.row_lengths(whole * found.sensitivity[None, :])
 
     # Curvature that rounding could explain counts only once it is found again. Until then a
     # direction with no slope either is left out of the step, or noise would carry x along it.
@@ -94,7 +94,7 @@ def refresh(situation: Situation, model: Model, kept: Basis) -> tuple[Model, Bas
     doubts = jnp.where(fickle, kept.doubts + 1, 0)
     magnitude = length(found.sensitivity * here.x.ravel())
     noise = gradient_error(problem.eps, jnp.where(found.null, 0, magnitude), here.fun)
-    slope = jnp.abs(matmul(after.basis, gradient))
+    slope = jnp.abs(matmul(whole, gradient))
     level = slope <= finite_or(noise * lengths, 0)
     # That estimate can be low, and rounding can be found again by chance. So more is asked of a
     # step that would change x by its own size.
@@ -104,8 +104,8 @@ def refresh(situation: Situation, model: Model, kept: Basis) -> tuple[Model, Bas
     left_out = (level & (found.null | doubtful)) | wild
     real = ~found.null & ~(level & (doubts > LOOKS))
 
-    basis = jnp.where(left_out[:, None], 0, after.basis)
-    matrix = jnp.where(left_out[:, None] | left_out[None, :], 0, after.matrix)
+    basis = jnp.where(left_out[:, None], 0, whole)
+    matrix = jnp.where(left_out[:, None] | left_out[None, :], 0, matrix)
     scaling = Scaling(
         sensitivity=found.sensitivity.reshape(here.x.shape),
         magnitude=magnitude,
@@ -116,9 +116,9 @@ def refresh(situation: Situation, model: Model, kept: Basis) -> tuple[Model, Bas
     whitened = model._replace(
         hessian=lambda u: matmul(matrix, u),
         slope=matmul(basis, gradient),
-        scale=len(basis) ** 0.5 * whitening.row_lengths(after.basis.T).reshape(here.x.shape),
+        scale=len(basis) ** 0.5 * whitening.row_lengths(whole.T).reshape(here.x.shape),
         formed=True,
         basis=basis,
         scaling=scaling,
     )
-    return whitened, Basis(after.basis, curvature, doubts), count(len(basis))
+    return whitened, Basis(whole, curvature, doubts), count(len(basis))

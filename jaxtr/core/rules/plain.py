@@ -52,7 +52,7 @@ def _review(
     return excess, (solution.steps > 0) & (jnp.abs(solution.curvature) < least)
 
 
-def _forcing(limits: Limits, here: Standpoint, confirming: Array) -> Array:
+def forcing(limits: Limits, here: Standpoint, confirming: Array) -> Array:
     """Dembo and Steihaug's forcing term, made free of units, and no tighter than `gtol` needs."""
     fallen = jnp.sqrt(divide(here.gradient_norm, here.progress.first_norm))
     fallen = jnp.where(confirming, 0, jnp.maximum(fallen, eps_of(fallen) ** (1 / 3)))
@@ -75,7 +75,7 @@ def plan(hands_on: bool, limits: Limits, here: Standpoint, model: Model, confirm
     tight, exact = eps ** (2 / 3), model.formed or n <= MOST_EXACT
     tolerance = jnp.where(confirming, 0, jnp.full_like(size, eps ** (1 / 3)))
     if not exact:
-        tolerance = _forcing(limits, here, confirming)
+        tolerance = forcing(limits, here, confirming)
     in_full, tolerance = tolerance <= tight, jnp.maximum(tolerance, tight)
 
     # On a singular H, what rounding x adds to g would carry x far along the null space.

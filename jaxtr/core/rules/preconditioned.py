@@ -13,7 +13,7 @@ from jaxtr.core.line_search import Judgement, Trial
 from jaxtr.core.method import Limits, Method
 from jaxtr.core.model import Model
 from jaxtr.core.problem import Problem
-from jaxtr.core.rules import acceptance
+from jaxtr.core.rules import acceptance, plain
 from jaxtr.core.rules.interface import Assessment, Plan, Rules
 from jaxtr.core.rules.plain import LAST_PATIENCE, LOOSEST_TOLERANCE, NEWTON_LIMIT
 from jaxtr.core.tolerances import CLEAR, REACH, UNLIMITED, flat, gradient_error, least_decrease
@@ -65,12 +65,10 @@ def plan(
         rest = eps**0.5, 4 * n, None, lambda _: error, least_gain, True
         return Plan(cg.Truncation(reach, boundary, *rest), model.scaling.current)
 
-    # Dembo and Steihaug's forcing term. The full step is solved for down to the rounding of g.
-    forcing = jnp.sqrt(divide(here.gradient_norm, here.progress.first_norm))
-    forcing = jnp.clip(forcing, eps**0.25, LOOSEST_TOLERANCE)
+    forcing = plain.forcing(limits, here, confirming)
     if limits.penalty is not None:  # or the step would only restore the constraints, and ignore f
         forcing = jnp.minimum(forcing, LOOSEST_TOLERANCE / jnp.sqrt(limits.penalty))
-    forcing = jnp.maximum(forcing, jnp.minimum(divide(limits.gtol, here.gradient_norm), 1) / 2)
+    # The full step is solved for down to the rounding of g.
     own_error = divide(eps * jnp.sqrt(jnp.abs(here.fun)), length(model.gradient))
     tolerance = jnp.where(confirming, jnp.clip(own_error / 8, eps**0.75, 0.01), forcing)
 
