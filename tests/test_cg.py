@@ -56,3 +56,13 @@ def test_guarantees(mode, dtype):
     residuals = np.linalg.norm(g + hs, axis=1) / np.linalg.norm(g, axis=1)
     assert np.all(residuals[solved] <= 1e-3 + slack)
     assert {cg.SOLVED, cg.NONCONVEX} <= set(solution.outcome.tolist())
+
+
+def test_a_soft_direction_from_a_new_preconditioner_is_not_taken_for_noise():
+    curvatures, g = np.float32([1, 1e-6]), np.float32([1, 1e-4])
+    far = jnp.float32(1e6)
+    truncation = cg.Truncation(far, far, 1e-6, 10, noise=lambda _: 1e-3, heeds_a_rise=True)
+    run = cg.prepare(lambda v: curvatures * v, g, truncation)
+    plain = run.go(run.start, None, 1)
+    end = run.go(plain.resumed(True, True), lambda r: r / curvatures, 10)
+    np.testing.assert_allclose(run.finish(end).step, -g / curvatures, rtol=1e-3)

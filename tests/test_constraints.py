@@ -175,14 +175,14 @@ def test_a_plateau_matters_only_in_a_constraint_that_is_active(dtype):
     def pair(x):
         return jnp.stack([x[0] - 2 * jnp.tanh(x[1]), jnp.exp(x[2])])
 
-    def solve(start):
-        constraint = Constraint(pair, np.array([0, -inf]), np.array([inf, 10]))
+    def solve(start, least=0):
+        constraint = Constraint(pair, np.array([least, -inf]), np.array([inf, 10]))
         return jaxtr.minimize(lambda x: x[0] ** 2, np.array(start), constraints=constraint)
 
-    stranded = solve([0.0, 30, -400])
+    stranded = solve([0.0, -30, -400], least=3)  # f falls for ever as x[1] does
     assert (stranded.status, stranded.reason) == (Status.STALLED, Reason.PLATEAU)
     assert "responds to x[1]." in stranded.message
-    for start in ([0.0, 3, -400], [5.0, -30, 3]):
+    for start in ([0.0, 3, -400], [5.0, -30, 3], [0.0, 30, -400]):
         result = solve(start)
         assert result.success
         assert_allclose(result.fun, 0, atol=1e-8)

@@ -67,7 +67,8 @@ class Carry(NamedTuple):
     def resumed(self, on: Array, anew: Array) -> "Carry":
         """From where it stopped, if `on`. Under a new preconditioner, the directions start anew."""
         rz, outcome = jnp.where(anew, jnp.inf, self.rz), jnp.where(on, RUNNING, self.outcome)
-        return self._replace(rz=rz, outcome=outcome)
+        # A factor's first direction is soft by design, and would pass for noise beside the last.
+        return self._replace(rz=rz, outcome=outcome, least=jnp.where(anew, jnp.inf, self.least))
 
 
 class Run(NamedTuple):

@@ -78,7 +78,10 @@ def ask(site: Site, last: Notes, needs_noise: Array) -> Question:
         ((k == ZEROED) & site.vanished, -x),
         (k == STEPPED, step),
         (alone := jnp.where(faint, k == ONWARD, k == OWN_STEPS), own),
-        (k == SOFTEST_STEPPED, step - finite_or(slope * softest / (abs(last.softest) * size), 0)),
+        (
+            k == SOFTEST_STEPPED,
+            step - finite_or(divide(slope * softest, abs(last.softest) * size), 0),
+        ),
     ):
         move = jnp.where(chosen, other, move)
     each = finite_or(jnp.sign(pseudo_random(x)) / sensitivity, 0)
