@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxtr.core import handover, loops
+from jaxtr.core import factors, handover, loops
 from jaxtr.core import update as core
 from jaxtr.core.arrays import count, eps_of
 from jaxtr.core.factors import cholesky
@@ -197,8 +197,9 @@ def _second_move(
     task = engine.task(theta, limits, method, iterate.start, second=True)
 
     # The room for a factor is cleared at every update, which would outweigh a minibatch's step.
-    if x.size > cholesky.QUICK and not task.problem.local:
-        task = task._replace(factor=None)
+    if x.size > cholesky.QUICK:
+        problem = dataclasses.replace(task.problem, coupled=False)
+        task = task._replace(factor=factors.choose(problem, iterate.start))
 
     def move(now: Iterate) -> Iterate:
         # Parameters never go back to their start.

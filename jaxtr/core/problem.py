@@ -84,6 +84,7 @@ class Factor(NamedTuple):
     # (product, the free variables, the most products) -> that of H on those, and I on the rest
     factorise: Callable[[Operator, Array, Array], Factorised]
     solve: Callable[[Any, Array], Array]  # with its arrays
+    renew: Callable[..., Factorised] | None = None  # `factorise`, given the last arrays first
 
 
 class Saturation(NamedTuple):

@@ -32,6 +32,7 @@ from jaxtr.core.iteration import Ending
 from jaxtr.core.problem import Problem
 from jaxtr.core.status import Reason, Status, is_among, is_minimum
 from jaxtr.core.subproblem import Task
+from jaxtr.core.tolerances import CLEAR
 
 # The penalty starts at Birgin and Martínez's 10 (Practical Augmented Lagrangian Methods, 2014), and
 # grows by their factor, or by its square if the residual did not fall at all.
@@ -68,9 +69,10 @@ def _is_far_enough(task: Task, before: Iterate, after: Iterate) -> Array:
     left = -step.model * jnp.where(lags, 1, divide(after.gradient_norm, before.gradient_norm) ** 2)
     newton = before.search.is_full & (step.outcome <= cg.TRUNCATED) & ~step.escape
     loose = (newton & (left <= LOOSENESS * pending)) | (after.nit - outer.began >= MOST_STEPS)
-    # One that has stopped gaining is left to the certificate. Cut short, it would leave the
-    # residual as it was, for the penalty to be blamed.
+    # One that has stopped gaining, or whose steps are lost in the rounding of g, is left to the
+    # certificate. Cut short, it would leave the residual as it was, for the penalty to be blamed.
     gaining = after.progress.stall_count == 0
+    gaining &= after.cache is None or after.cache.significance > CLEAR**2
     loose &= gaining | (~lags & every(outer.residual < jnp.inf))
     loose &= (pending > 0) & ~outer.in_full & ~meets_gtol(task, after)
     return (loose | (outer.penalty == 0) | _has_run_away(after)) & ~outer.restoring

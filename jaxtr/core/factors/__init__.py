@@ -6,6 +6,7 @@ no more than half the work is wasted. The first step is always plain: it is the 
 which convergence rests, and a step that the region cuts short is then a dogleg.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from jaxtr.core import cg, loops
 from jaxtr.core.arrays import Operator, count, finite_or, total
-from jaxtr.core.factors import band, cholesky
+from jaxtr.core.factors import band, cholesky, either
 from jaxtr.core.iterate import Cache, Held
 from jaxtr.core.problem import Factor, Problem
 
@@ -27,10 +28,12 @@ PLAIN, KEPT, FRESH, DONE = range(4)
 def choose(problem: Problem, like: Array) -> Factor | None:
     if not problem.allows_matrices or problem.sparse is not None:
         return problem.sparse
-    is_long = problem.local and problem.size > cholesky.QUICK  # a band, if anything, will pay
-    if problem.coupled and problem.size in cholesky.SIZES and not is_long:
-        return cholesky.factor(problem, like)
-    return band.factor(problem, like) if problem.local and problem.size in band.SIZES else None
+    narrow = band.factor(problem, like) if problem.local and problem.size in band.SIZES else None
+    if not problem.coupled or problem.size not in cholesky.SIZES:
+        return narrow
+    dense = cholesky.factor(problem, like)
+    is_quick = problem.size <= cholesky.QUICK
+    return dense if is_quick or narrow is None else either.factor(narrow, dense, BACK_OFF)
 
 
 def nothing(factor: Factor, x: Array) -> Held:
@@ -49,11 +52,14 @@ class Source(NamedTuple):
     product: Operator
     scale: Array
 
-    def build(self, free: Array, most_products: Array) -> Held:
+    def build(self, free: Array, most_products: Array, last: Held | None = None) -> Held:
         def scaled(u: Array) -> Array:
             return finite_or(self.scale * self.product(self.scale * u), 0)
 
-        return Held(self.factor.factorise(scaled, free, most_products), self.scale, free, count(0))
+        make = self.factor.factorise
+        if last is not None and self.factor.renew is not None:
+            make = functools.partial(self.factor.renew, last.factor.arrays)
+        return Held(make(scaled, free, most_products), self.scale, free, count(0))
 
     def preconditioner(self, held: Held, free: Array, used: Array) -> Operator:
         ratio = jnp.where(free, finite_or(held.scale / self.scale, 0), 0)
@@ -76,7 +82,7 @@ def solve(
     def leg(carry: Leg) -> Leg:
         which, before, held, last, spent = carry
         left, fresh = budget - before.steps - 1, which == FRESH
-        held = loops.only_if(fresh, lambda on, _: source.build(free, count(on) * left), held)
+        held = loops.only_if(fresh, lambda on, old: source.build(free, count(on) * left, old), held)
         (_, found, products, cost, toll), is_plain = held.factor, which == PLAIN
         spent, used = spent + count(fresh) * products, found & ~is_plain
         patience = jnp.minimum(cost, 2**30 // back_off) * back_off
