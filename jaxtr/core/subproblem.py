@@ -75,7 +75,7 @@ def _solve(
     cache: Cache | None,
     room: Box | None,
     size: Array,
-    one_face: Array,
+    testing: Array,
     model: Model,
     truncation: cg.Truncation,
     budget: Array,
@@ -103,11 +103,11 @@ def _solve(
 
         run = cg.prepare(product, g, rest, own if model.scale is None else None, lockstep)
         if source is not None:
-            return factors.solve(source, run, free, cache, steps, most)
+            return factors.solve(source, run, free, cache, steps, most, testing)
         return run.finish(run.go(run.start, apply and (lambda r: project(apply(r))), steps)), cache
 
     if room is not None:
-        return bounds.solve_on_faces(on_face, model, room, budget, one_face, cache, lockstep)
+        return bounds.solve_on_faces(on_face, model, room, budget, testing, cache, lockstep)
     solution, cache = on_face(model.free, model.gradient, None, budget, cache)
     return solution, model.to_step(solution.step), cache
 

@@ -71,7 +71,13 @@ class Source(NamedTuple):
 
 
 def solve(
-    source: Source, run: cg.Run, free: Array, cache: Cache, most: Array, budget: Array
+    source: Source,
+    run: cg.Run,
+    free: Array,
+    cache: Cache,
+    most: Array,
+    budget: Array,
+    testing: Array | bool = False,
 ) -> tuple[cg.Solution, Cache]:
     """In so many steps at `most`. The `budget` is for those and the factor's products together, and
     the solution counts both as its steps. With no more than `most`, no factor is built."""
@@ -92,7 +98,8 @@ def solve(
         steps = jnp.where(is_plain, jnp.where(serves, 1, patience), steps)
         limit = jnp.minimum(most, budget - spent)
         may_build = ~fresh & (budget - before.steps - steps > products)
-        ends = (fresh & ~found) | (is_plain & ~found & ~may_build)
+        # A test that is cut short has not found the softest direction, and misjudges precision.
+        ends = (fresh & (~found | testing)) | (is_plain & ~found & ~may_build)
         until = jnp.where(ends, limit, jnp.minimum(before.steps + steps, limit))
 
         start = before.resumed(~is_plain, used | (last == KEPT))
