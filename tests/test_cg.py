@@ -66,3 +66,15 @@ def test_a_soft_direction_from_a_new_preconditioner_is_not_taken_for_noise():
     plain = run.go(run.start, None, 1)
     end = run.go(plain.resumed(True, True), lambda r: r / curvatures, 10)
     np.testing.assert_allclose(run.finish(end).step, -g / curvatures, rtol=1e-3)
+
+
+def test_a_factor_does_not_lead_along_a_null_space_whose_slope_is_noise():
+    rng, far = np.random.default_rng(0), jnp.asarray(1e15)
+    links = np.diff(np.eye(50), axis=0) * rng.uniform(0.5, 2, (49, 1))
+    g = links.T @ rng.normal(size=49) + 1e-15
+    inverse = np.linalg.inv(links.T @ links + 3e-13 * np.eye(50))
+    truncation = cg.Truncation(far, far, 1e-16, 50, noise=lambda _: 1e-14, heeds_a_rise=True)
+    found = cg.truncated_cg(lambda v: links.T @ (links @ v), g, truncation, lambda r: inverse @ r)
+    assert found.outcome == cg.SOLVED
+    assert found.length < 1e4
+    np.testing.assert_allclose(links.T @ (links @ found.step), -g, atol=1e-5)

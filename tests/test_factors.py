@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxtr.core import cg, factors, preconditioners
-from jaxtr.core.factors import band, cholesky
+from jaxtr.core.factors import band, cholesky, either
 from jaxtr.core.problem import Problem
 from jaxtr.running.sparsity import answered
 from jaxtr.sparse import pattern, search
@@ -160,12 +160,32 @@ def test_a_factor_is_built_once_cg_has_spent_its_cost_and_is_kept_while_it_serve
         assert least <= solution.steps <= most
 
 
+def test_the_band_gives_way_to_the_dense_factor_if_the_matrix_is_wide():
+    both = either.factor(*(factor_of(name, np.float64)[0] for name in ("band", "dense")), 4)
+    free, b = jnp.ones(N, bool), np.random.default_rng(0).normal(size=N)
+
+    @jax.jit
+    def renewed(matrix, last):
+        made = both.renew(last.arrays, lambda v: matrix @ v, free, 1000)
+        return made, both.solve(made.arrays, b)
+
+    for kind, expected in ("mesh", [band.PRODUCTS] * 2), ("web", [1, N]):
+        matrix, made = graph(kind, N).toarray(), both.blank()
+        for products in expected:
+            made, x = renewed(matrix, made)
+            assert (made.products, made.found) == (products, products > 1)
+        assert_allclose(matrix @ x, b, atol=1e-6)
+
+
 def test_the_choice_of_a_factor_inside_a_program():
     def chosen(size, **facts):
         problem = dataclasses.replace(Problem(None, size, 1e-7, 1e-7), **facts)
         factor = factors.choose(problem, jnp.zeros(size))
-        return factor and jax.tree.leaves(jax.eval_shape(factor.blank))[0].shape[-1]
+        arrays = jax.tree.leaves(factor and jax.eval_shape(factor.blank))
+        return [array.shape[1] for array in arrays if array.ndim == 2]
 
-    assert [chosen(size, coupled=True) for size in (40, 500, 2000)] == [None, 500, band.WIDTH + 1]
-    assert [chosen(size, coupled=True, local=False) for size in (2000, 5000)] == [2000, None]
-    assert chosen(500, coupled=True, sharded=True) is None
+    narrow = band.WIDTH + 1
+    costly = [chosen(size, coupled=True) for size in (40, 500, 2000, 5000)]
+    assert costly == [[], [500], [narrow, 2000], [narrow]]
+    assert [chosen(size, coupled=True, local=False) for size in (2000, 5000)] == [[2000], []]
+    assert chosen(500, coupled=True, sharded=True) == []

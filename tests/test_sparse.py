@@ -137,12 +137,16 @@ def test_a_pattern_that_changes_on_the_way():
 @pytest.mark.cpu
 def test_a_graph_that_may_move_as_a_whole_is_certified_with_the_factor(dtype):
     free, held = problems.pose_graph(400, anchor=0), problems.pose_graph(400)
-    result = jaxtr.minimize(free.fun, free.x0)
-    assert result.success
-    assert not result.isolated
-    assert result.nhev < 2000
     with jax.enable_x64(True):
-        assert_allclose(result.fun, newton(held)(), rtol=tolerance(dtype, 1e-3, 1e-9))
+        least = newton(held)()
+    # Rounding decides from which starts CG would stray along the null space.
+    for move in 1e-3 * np.random.default_rng(0).normal(size=(8, *free.x0.shape)):
+        result = jaxtr.minimize(free.fun, free.x0 + move)
+        assert result.success
+        assert not result.isolated
+        assert result.nit < 40
+        assert result.nhev < 1000
+        assert_allclose(result.fun, least, rtol=tolerance(dtype, 1e-3, 1e-9))
 
 
 @pytest.mark.thorough

@@ -163,7 +163,11 @@ def prepare(
         if truncation.noise is not None:
             # On a singular H, rounding error in g would send x far along the null space. The
             # signs are a flat direction or a rising residual, once that is down to the noise.
-            at_noise = c.least < (truncation.noise(firmness * largest_eigenvalue) * unit) ** 2
+            noise = (truncation.noise(firmness * largest_eigenvalue) * unit) ** 2
+            at_noise = c.least < noise
+            if preconditioner is not None:
+                # A factor leads into the null space sooner, so there the slope along p decides.
+                at_noise |= (curvature <= eps_of(php) * largest_eigenvalue) & (rz**2 < noise * pp)
             lost = flat | (rr > 100 * c.least) if truncation.heeds_a_rise else flat
             outcome = jnp.where(at_noise & lost, SOLVED, outcome)
         if truncation.least_gain is not None:
