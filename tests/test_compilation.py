@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
+from jaxtr.core import platform
 from tests.problems import START, compilations, rosenbrock
 
 
@@ -153,4 +154,5 @@ def test_a_repeated_call_uses_its_own_values_and_the_settings_of_the_moment():
         solve(-10)
     with jax.default_matmul_precision("high"):
         solve(1)
-    assert traces == ["highest", "highest", "high"]
+    usual = "highest" if platform.current().matmul_eps else None
+    assert traces == [usual, usual, "high"]

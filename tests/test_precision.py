@@ -11,6 +11,7 @@ import jaxtr
 from jaxtr import Reason, Status
 from jaxtr.core import platform
 from jaxtr.problem.tracing import equations_of
+from tests.conftest import forget_programs
 from tests.problems import symmetric
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -79,10 +80,28 @@ def precisions(function):
 
 
 @pytest.mark.parametrize("name", FRONT_ENDS)
-def test_every_front_end_traces_at_full_precision(name):
+def test_every_front_end_traces_at_full_precision(name, monkeypatch):
+    monkeypatch.setattr(platform, "CPU", platform.CPU._replace(matmul_eps=2**-10))
     assert precisions(loss) == {None}
     assert precisions(FRONT_ENDS[name]) == {lax.Precision.HIGHEST}
     assert jax.config.jax_default_matmul_precision is None
+
+
+@pytest.mark.cpu
+def test_a_cpu_is_not_asked_for_the_precision_that_it_has():
+    assert precisions(lambda x: update(lambda y: loss(y, 2.0), x)) == {None}
+
+
+@pytest.mark.cpu
+def test_a_program_exported_from_a_cpu_allows_for_coarse_products(monkeypatch):
+    def succeeds():
+        forget_programs()
+        return jaxtr.minimize(lambda x: jnp.sum((tall @ x - 1) ** 2), [0, 0], method=PLAIN).success
+
+    tall = MATRIX[:, :2].copy()
+    assert succeeds()
+    monkeypatch.setattr(lax, "platform_dependent", lambda cpu, default: default())
+    assert not succeeds()
 
 
 def test_the_users_own_choice_stands():

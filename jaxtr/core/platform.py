@@ -92,6 +92,13 @@ def current() -> Platform:
     return CPU if name() == "cpu" else ACCELERATOR
 
 
+def by_target(on_cpu: float, elsewhere: float) -> jax.Array | float:
+    """For the device that the program is lowered for, which tracing cannot know."""
+    if on_cpu == elsewhere:
+        return on_cpu
+    return jax.lax.platform_dependent(cpu=lambda: float(on_cpu), default=lambda: elsewhere)
+
+
 def has_one_device() -> bool:
     """Then no array is spread over several. Automatic sharding does not always show in its type."""
     return jax.device_count(jax.config.jax_default_device and name()) == 1  # type: ignore[attr-defined]

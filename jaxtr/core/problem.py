@@ -119,7 +119,7 @@ class Problem:
     size: int
     eps: float  # of the coarsest dtype that the objective works in
     product_error: float  # relative
-    matmul_eps: float = 0  # where the user has chosen matrix products that round their operands
+    matmul_eps: tuple[float, float] = (0, 0)  # of coarse products: on a CPU, and on an accelerator
     gauss_newton: bool = False
     damped_cost: int = 0  # of a step from the normal equations, in products; zero if none is taken
     costly: bool = False  # a product takes far longer than a pass over x

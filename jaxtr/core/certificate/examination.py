@@ -14,6 +14,7 @@ from jaxtr.core.certificate.steadiness import Level, level
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Preconditioned
+from jaxtr.core.platform import by_target
 from jaxtr.core.problem import Saturation
 from jaxtr.core.status import first_of
 from jaxtr.core.subproblem import Task
@@ -75,8 +76,8 @@ def _read(task: Task, site: Site, base: Level, notes: Notes) -> Reading:
     lower, tail = some(lines.leap != 0), some(lines.tail | flats.tail)
     regular = isolated & settled & precise
     negative = (flats.energy < 0) & (task.rules.probe_steps > 0)
-    too_soft = ~definite | (seen.softest < least_curvature(problem.matmul_eps))
-    coarse = too_soft & (problem.matmul_eps > 0)
+    resolved = by_target(*map(least_curvature, problem.matmul_eps))
+    coarse = (~definite | (seen.softest < resolved)) & (resolved > 0)
     findings = Findings(
         lower=lower,
         regular=regular & ~(lower | coarse),

@@ -10,6 +10,7 @@ from jaxtr.core import cg, curvature_test, progress
 from jaxtr.core.arrays import every, largest, length, norm, some
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Iterate
+from jaxtr.core.platform import by_target
 from jaxtr.core.problem import Problem
 from jaxtr.core.tolerances import CLEAR, flat, least_curvature, value_error, working
 
@@ -21,7 +22,7 @@ def _inverse_norm(state: Iterate, test: CurvatureTest) -> Array:
     return jnp.maximum(test.length * state.point.x.size**0.5 / b, test.inverse_norm)
 
 
-def _is_conditioned(least: float, state: Iterate, test: CurvatureTest) -> Array:
+def _is_conditioned(least: Array | float, state: Iterate, test: CurvatureTest) -> Array:
     """No curvature is below this share of the largest. The margin is for a low estimate."""
     condition = _inverse_norm(state, test) * jnp.maximum(
         test.largest_eigenvalue, state.progress.largest_eigenvalue
@@ -45,7 +46,7 @@ def is_regular(problem: Problem, state: Iterate, test: CurvatureTest, size: Arra
     """`size` is the length of x, in the model's variables."""
     (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
     eps, inverse_norm = working(problem.eps), _inverse_norm(state, test)
-    least = max(flat(eps), least_curvature(problem.matmul_eps))
+    least = by_target(*(max(flat(eps), least_curvature(own)) for own in problem.matmul_eps))
     definite = test.ran & (test.outcome == cg.SOLVED) & _is_conditioned(least, state, test)
 
     # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
