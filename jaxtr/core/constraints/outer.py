@@ -310,6 +310,10 @@ def _revised(task: Task, state: Iterate) -> Iterate:
     if state.cache is not None:  # without f and its weights, H is another matrix altogether
         scale = jnp.where(decision.restores | decision.resumes, 0, state.cache.scale)
         fresh = fresh._replace(cache=state.cache._replace(scale=scale, reach=found.reach))
+        # A radius that has followed the steps down to rounding would cut the next one short.
+        radius, least = fresh.region.radius, eps_of(scale) ** 0.5 * state.cache.magnitude
+        radius = jnp.where(radius > 0, jnp.maximum(radius, least), 0)
+        fresh = fresh._replace(region=fresh.region._replace(radius=radius))
     # An earlier point can be lower than a feasible last one only by its slight violation.
     stands = (last.complete & last.satisfied) | (decision.status == Status.INFEASIBLE.value)
     best, best_norm = select(stands, (point, state.gradient_norm), (state.best, state.best_norm))
