@@ -60,6 +60,7 @@ def test_the_objective_is_never_evaluated_outside(exp):
     assert np.all((np.array(seen) >= lower) & (np.array(seen) <= upper))
 
 
+@pytest.mark.thorough
 def test_many_bounds_change_in_one_iteration():
     target = np.random.default_rng(0).normal(size=2000)
 

@@ -133,6 +133,7 @@ def test_a_profile_names_the_parts_of_an_iteration():
     assert all(f"jaxtr.{part}" in text for part in ("evaluate", "accept", "step"))
 
 
+@pytest.mark.thorough
 def test_a_repeated_call_uses_its_own_values_and_the_settings_of_the_moment():
     traces = []
 

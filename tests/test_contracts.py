@@ -172,6 +172,7 @@ def test_a_redundant_parameter_is_singular_however_loosely_it_was_solved():
     assert jaxtr.covariance(fun, x, 2.0).singular
 
 
+@pytest.mark.thorough
 def test_there_are_no_errors_away_from_a_minimiser(float32):
     t = np.linspace(0, 1, 50)
     y = 1e4 + 2 * t + 0.1 * np.sin(np.arange(50) ** 2)

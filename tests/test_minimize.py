@@ -177,6 +177,7 @@ def test_a_banded_hessian_is_found_and_factorised():
     assert result.nhev < n // 2
 
 
+@pytest.mark.thorough
 def test_hessp_on_a_tree_with_a_complex_leaf():
     def fun(x):
         return jnp.abs(x["z"] ** 2 - 2j) ** 2 + jnp.sum((x["w"] - 3) ** 2)

@@ -36,6 +36,7 @@ def loop(optimizer, fun, params, steps, batches=None):
     return params, state, updates
 
 
+@pytest.mark.thorough
 def test_updates_move_until_convergence_and_are_zero_after(dtype):
     x, state, updates = loop(jaxtr.trust_region(), rosenbrock, START, 60)
     moving = np.any(np.asarray(updates) != 0, axis=1)

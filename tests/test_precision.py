@@ -93,6 +93,7 @@ def test_a_cpu_is_not_asked_for_the_precision_that_it_has():
 
 
 @pytest.mark.cpu
+@pytest.mark.thorough
 def test_a_program_exported_from_a_cpu_allows_for_coarse_products(monkeypatch):
     def succeeds():
         forget_programs()
@@ -195,6 +196,7 @@ def test_a_solve_converges_though_each_evaluation_sums_in_another_order(fun):
         assert_allclose(result.x, ANSWERS[fun], atol=2e-5)
 
 
+@pytest.mark.thorough
 def test_a_slight_or_slow_change_of_the_objective_is_followed():
     def fun(x, centre):
         return 1e4 + jnp.sum(jnp.cosh(x - centre * jnp.array([1 / 3, 1 / 7])))

@@ -72,6 +72,7 @@ def test_ctrl_c_ends_a_solve_that_would_take_many_minutes(progress):
 
 
 @pytest.mark.cpu
+@pytest.mark.thorough
 def test_a_batch_shows_members_finished_and_can_be_stopped(capsys):
     assert jaxtr.minimize_batch(rosenbrock, STARTS, progress=True).success.all()
     assert "5000/5000" in capsys.readouterr().err
