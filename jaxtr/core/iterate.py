@@ -143,7 +143,7 @@ class Held(NamedTuple):
     factor: Factorised
     scale: Array  # of the variables that it was made in
     free: Array  # its face
-    wear: Array  # CG steps under it since then, beyond the one a run that a new factor takes
+    wear: Array  # CG steps under it since then, but for each that solved the model
 
 
 class Cache(NamedTuple):

@@ -110,7 +110,7 @@ def solve(
         following = jnp.where(is_plain & found & (lasts > 0), count(KEPT), FRESH)
         goes_on = short & (after.alpha > 0) & (after.steps < limit)
         goes_on &= may_build | (following == KEPT)
-        extra = jnp.maximum(after.steps - before.steps - 1, 0)
+        extra = after.steps - before.steps - count(after.outcome == cg.SOLVED)
         held = held._replace(wear=held.wear + count(which == KEPT) * extra)
         return jnp.where(goes_on, following, DONE), after, held, which, spent
 
