@@ -71,7 +71,9 @@ def _shape(site: Site, base: Level, last: Notes) -> tuple[Array, Array, Array]:
     exact = fun <= (CLEAR * site.eps * base.magnitude) ** 2  # f is only the rounding of x
     error = jnp.where(exact, base.noise, CLEAR * value_error(site.eps, fun))
     slope = jnp.maximum(jnp.maximum(least, -most) - CLEAR * (most - least), 0)
-    falls = (slope / error * slope > error + last.energy) | (low < -CLEAR * allowed)
+    # But in a curved valley whose f is all rounding, so is the curvature, and it bounds nothing.
+    energy = jnp.where(exact & curved, 0, last.energy)
+    falls = (slope / error * slope > error + energy) | (low < -CLEAR * allowed)
     return curved, lopsided, falls
 
 
