@@ -329,3 +329,25 @@ def test_a_tail_inside_a_loop_among_many_variables(dtype):
         a, y = rng.normal(size=(2, 200, 42)), 1.0 * rng.poisson(2, (2, 200))
         a[..., 0], a[..., 1], y[:, :3] = 1, np.arange(200) < 3, 0
         assert_tail(jaxtr.minimize(fun, np.zeros(42), (a, y)), 1)
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_baseline_with_one_label_is_a_tail_in_whichever_column_it_stands():
+    problems = verdict_problems.generate("likelihoods", 200, "float32", 6)
+    problem = next(p for p in problems if p.name.endswith("as the baseline"))
+    a, y = problem.data
+    j = np.flatnonzero((a[0] == 0) & (a[7] == 1))[0]
+    for column in range(1, 200):
+        order = np.arange(200)
+        order[[j, column]] = column, j
+        assert not jaxtr.minimize(logistic, problem.start, (a[:, order], y)).success
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_valley_whose_f_is_all_rounding_is_no_success_short_of_its_end():
+    def valleys(x):
+        return verdict_problems.valleys(jnp, x, np.float32([1e8, 100, 100]))
+
+    for move in np.random.default_rng(0).uniform(0.9, 1.1, (30, 6)):
+        result = jaxtr.minimize(valleys, np.repeat([-1.2, 1], 3) * move)
+        assert not result.success or np.allclose(result.x, 1, atol=0.01)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core import cg, loops
-from jaxtr.core.arrays import count, divide, eps_of, finite_or, largest, length, pseudo_random
+from jaxtr.core.arrays import count, divide, dot, eps_of, finite_or, largest, length, pseudo_random
 from jaxtr.core.model import Model, Request
 from jaxtr.core.tolerances import FEW, flat
 
@@ -41,6 +41,14 @@ def noise_like(x: Array) -> Array:
     noise = pseudo_random(x)
     noise += jnp.sign(noise) / 2
     return loops.once(noise / length(noise))
+
+
+def leaning(noise: Array, x: Array) -> Array:
+    """Where two variables run down a tail together, their shares of the noise can cancel, and z is
+    then too impure to show how soft that direction is. But x itself has a large share of it."""
+    way = finite_or(x / length(x), 0)
+    both = noise + jnp.where(dot(noise, way) < 0, -way, way)
+    return both / length(both)
 
 
 def not_run(like: Array, weighted: bool, preconditioned: bool) -> CurvatureTest:

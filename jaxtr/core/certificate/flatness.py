@@ -63,7 +63,7 @@ def _shape(site: Site, base: Level, last: Notes) -> tuple[Array, Array, Array]:
     allowed = base.noise + site.leftover + last.energy + site.eps * offset * jnp.sqrt(fun)
     low, (least, most) = jnp.minimum(last.ahead, last.behind), last.slopes
     change = jnp.maximum(abs(last.ahead), abs(last.behind))
-    curved = change > CLEAR * allowed
+    curved = change > CLEAR * (allowed - last.energy / 2)  # the model rises by half the energy
     # A tail still falls ahead, if by nothing beside its change behind.
     lopsided = curved & (low <= allowed) & (-low <= allowed + change / CLEAR**2)
     # On the floor of a steep valley, rounding x makes g large, but only across the valley. What is
