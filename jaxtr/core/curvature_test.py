@@ -45,8 +45,8 @@ def noise_like(x: Array) -> Array:
 
 def leaning(noise: Array, x: Array) -> Array:
     """Where two variables run down a tail together, their shares of the noise can cancel, and z is
-    then too impure to show how soft that direction is. But x itself has a large share of it."""
-    way = finite_or(x / length(x), 0)
+    then too impure to show how soft that direction is. x lies along it, and adds a usual share."""
+    way = finite_or(x / length(x), 0) / x.size**0.5
     both = noise + jnp.where(dot(noise, way) < 0, -way, way)
     return both / length(both)
 
