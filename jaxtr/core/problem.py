@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr.core.arrays import Operator
+from jaxtr.core.platform import by_target
+from jaxtr.core.tolerances import CLEAR, NEGLIGIBLE
 
 
 class ConstraintValues(NamedTuple):
@@ -153,6 +155,11 @@ class Problem:
     def allows_matrices(self) -> bool:
         """Neither the user's preconditioner nor a sharded x rules out a matrix of our own."""
         return self.preconditioner is None and not self.sharded
+
+    def least_curvature(self, floor: float = 0) -> Array | float:
+        """Coarse products round H and g, and so move the minimiser by their eps over the softest
+        curvature. With less than this, it would be left under two digits."""
+        return by_target(*(max(floor, eps / (CLEAR * NEGLIGIBLE)) for eps in self.matmul_eps))
 
     def takes_together(self, products: int) -> bool:
         # Even one vmapped product needs a batching rule, which a callback may lack.

@@ -41,12 +41,6 @@ def least_shift(product_error: float) -> float:
     return product_error**0.8
 
 
-def least_curvature(matmul_eps: float) -> float:
-    """Coarse products round H and g, and so move the minimiser by their eps over the softest
-    curvature. With less than this, it would be left under two digits."""
-    return matmul_eps / (CLEAR * NEGLIGIBLE)
-
-
 def value_error(eps: float, fun: Array) -> Array:
     """A change in f smaller than this means nothing (Conn, Gould and Toint, section 17.4.2)."""
     return min(10 * eps, 0.01) * jnp.abs(fun)

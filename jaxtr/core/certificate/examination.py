@@ -14,11 +14,10 @@ from jaxtr.core.certificate.steadiness import Level, level
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Preconditioned
-from jaxtr.core.platform import by_target
 from jaxtr.core.problem import Saturation
 from jaxtr.core.status import first_of
 from jaxtr.core.subproblem import Task
-from jaxtr.core.tolerances import CLEAR, FAR, NEGLIGIBLE, flat, least_curvature, least_decrease
+from jaxtr.core.tolerances import CLEAR, FAR, NEGLIGIBLE, flat, least_decrease
 
 CANCELLATION = 30  # of the terms of x'Hx, in length; along a symmetry x does not grow so
 Notes = tuple[steadiness.Notes, bracketing.Notes, flatness.Notes]
@@ -76,7 +75,7 @@ def _read(task: Task, site: Site, base: Level, notes: Notes) -> Reading:
     lower, tail = some(lines.leap != 0), some(lines.tail | flats.tail)
     regular = isolated & settled & precise
     negative = (flats.energy < 0) & (task.rules.probe_steps > 0)
-    resolved = by_target(*map(least_curvature, problem.matmul_eps))
+    resolved = problem.least_curvature()
     coarse = (~definite | (seen.softest < resolved)) & (resolved > 0)
     findings = Findings(
         lower=lower,

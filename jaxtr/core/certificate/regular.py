@@ -10,9 +10,8 @@ from jaxtr.core import cg, curvature_test, progress
 from jaxtr.core.arrays import every, largest, length, norm, some
 from jaxtr.core.curvature_test import CurvatureTest
 from jaxtr.core.iterate import Iterate
-from jaxtr.core.platform import by_target
 from jaxtr.core.problem import Problem
-from jaxtr.core.tolerances import CLEAR, flat, least_curvature, value_error, working
+from jaxtr.core.tolerances import CLEAR, flat, value_error, working
 
 
 def _inverse_norm(state: Iterate, test: CurvatureTest) -> Array:
@@ -46,7 +45,7 @@ def is_regular(problem: Problem, state: Iterate, test: CurvatureTest, size: Arra
     """`size` is the length of x, in the model's variables."""
     (x, fun, gradient, *_), step, seen = state.point, state.step, state.progress
     eps, inverse_norm = working(problem.eps), _inverse_norm(state, test)
-    least = by_target(*(max(flat(eps), least_curvature(own)) for own in problem.matmul_eps))
+    least = problem.least_curvature(flat(eps))
     definite = test.ran & (test.outcome == cg.SOLVED) & _is_conditioned(least, state, test)
 
     # A minimiser at zero has no size. Once x is lost in the rounding of the start, a trace of that
