@@ -87,7 +87,7 @@ def masked(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
 
 
 def _kind(a: Array) -> int:
-    return (a.dtype.kind in "bi") + 2 * (a.ndim > 0)
+    return 2 + (a.dtype.kind == "b") if a.ndim else int(a.dtype.kind in "bi")
 
 
 def _packed(tree: Any, places: Any) -> Any:

@@ -35,6 +35,7 @@ def _examined(
     state = state._replace(
         nfev=state.nfev + found.evaluations + task.problem.gradients_per_product * found.products,
         nhev=state.nhev + found.products,
+        cache=state.cache._replace(held=found.held),
         attempt=state.attempt._replace(plateau=found.plateau),
     )
     hessian = jnp.where(found.isolated, count(DEFINITE), SINGULAR)

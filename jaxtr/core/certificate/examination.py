@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.core import cg, loops
+from jaxtr.core import cg, factors, loops
 from jaxtr.core.arrays import count, divide, dot, every, length, select, some
 from jaxtr.core.certificate import bracketing, flatness, probes, steadiness
 from jaxtr.core.certificate.site import Site
 from jaxtr.core.certificate.steadiness import Level, level
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.curvature_test import CurvatureTest
-from jaxtr.core.iterate import Preconditioned
+from jaxtr.core.iterate import Held, Preconditioned
 from jaxtr.core.problem import Saturation
 from jaxtr.core.status import first_of
 from jaxtr.core.subproblem import Task
@@ -22,7 +22,8 @@ from jaxtr.core.tolerances import CLEAR, FAR, NEGLIGIBLE, flat, least_decrease
 CANCELLATION = 30  # of the terms of x'Hx, in length; along a symmetry x does not grow so
 Notes = tuple[steadiness.Notes, bracketing.Notes, flatness.Notes]
 Reading = tuple[Findings, Array, Array]  # with whether x is isolated, and whether it is in doubt
-Carry = tuple[Array, Notes, Reading, Array, Array]  # going on; ...; evaluations and products
+# Going on; ...; the factor and its leg; evaluations and products.
+Carry = tuple[Array, Notes, Reading, Held | None, Array, Array, Array]
 
 
 class Examination(NamedTuple):
@@ -30,6 +31,7 @@ class Examination(NamedTuple):
     test: CurvatureTest  # with the way to a lower point, or any negative curvature found since
     isolated: Array
     plateau: Array  # the variables that `Findings.tail` is about
+    held: Held | None
     evaluations: Array
     products: Array
 
@@ -103,7 +105,7 @@ def examine_if(
 
     def probe_once(carry: Carry, *given: Any) -> Carry:
         """For the first question that is open. The pass that finds none has the last word."""
-        (_, notes, _, evaluations, products), site = carry, Site(problem, *given)
+        (_, notes, _, held, leg, evaluations, products), site = carry, Site(problem, *given)
         findings, isolated, doubted = _read(task, site, base := level(site, notes[0]), notes)
         lines = bracketing.ask(site, notes[0], base, notes[1], findings)
         flats = flatness.ask(site, base, notes[2], doubted)
@@ -114,22 +116,31 @@ def examine_if(
         probe = select(turn == 0, questions[0].probe, select(turn == 1, lines.probe, flats.probe))
         left = jnp.where(turn < 0, 0, task.limits.maxhev - site.state.nhev - products)
         probe = loops.once(probe._replace(steps=jnp.minimum(probe.steps, left)))
-        row = probes.take(problem, probe, site.cache.held)
-        noted: Any = [select(turn == k, q.note(row), notes[k]) for k, q in enumerate(questions)]
+        row, held, after = probes.take(problem, probe, task.factor, held, leg)
+        stands = (leg != factors.PLAIN) | (after == leg)
+        noted: Any = tuple(
+            select(stands & (turn == k), q.note(row), notes[k]) for k, q in enumerate(questions)
+        )
         findings = jax.tree.map(jnp.asarray, findings._replace(out_of_products=turn >= 0))
-        return left > 0, (*noted,), (findings, isolated, no), evaluations + 1, products + row.steps
+        spent = evaluations + 1, products + row.steps
+        return left > 0, noted, (findings, isolated, no), held, after, *spent
 
     known = Saturation(no, no, no, no)
     if problem.saturation is not None:
         known = loops.only_if(wanted, surveyed, Saturation.none(x))
     notes = steadiness.no_notes(x), bracketing.no_notes(x), flatness.no_notes(x)
     unread = jax.tree.map(jnp.asarray, Findings()), no, no
-    start: Carry = wanted, notes, unread, count(0), count(0)
-    end = loops.while_packed(lambda carry: carry[0], probe_once, start, state, test, known)
-    _, (_, lines, flats), (findings, isolated, _), *spent = end
+    held, given = state.cache.held, state._replace(cache=state.cache._replace(held=None))
+    leg = jnp.where(held is not None and held.factor.found, count(factors.FRESH), factors.PLAIN)
+    start: Carry = wanted, notes, unread, held, leg, count(0), count(0)
+    end = loops.while_packed(lambda carry: carry[0], probe_once, start, given, test, known)
+    _, (_, lines, flats), (findings, isolated, _), held, leg, *spent = end
+    if held is not None:  # one that the probes have made is not of H
+        found = held.factor.found & (leg != factors.KEPT)
+        held = held._replace(factor=held.factor._replace(found=found))
 
     least = jnp.where(test.outcome == cg.NONCONVEX, jnp.minimum(test.curvature, 0), 0)
     saddle = test._replace(direction=flats.v, curvature=flats.energy, outcome=count(cg.NONCONVEX))
     test = select(flats.energy < least, saddle._replace(largest_eigenvalue=0 * least), test)
     test = test._replace(direction=jnp.where(findings.lower, lines.leap, test.direction))
-    return Examination(findings, test, isolated, lines.tail | flats.tail, *spent)
+    return Examination(findings, test, isolated, lines.tail | flats.tail, held, *spent)

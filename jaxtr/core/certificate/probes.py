@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxtr.core import bounds
 from jaxtr.core.arrays import Operator, count, divide, dot, eps_of, finite_or
+from jaxtr.core.factors import FRESH, KEPT, PLAIN, Source
 from jaxtr.core.iterate import Held
 from jaxtr.core.loops import only_if, while_packed
-from jaxtr.core.problem import Problem
+from jaxtr.core.problem import Factor, Problem
 
 
 class Probe(NamedTuple):
@@ -45,24 +46,23 @@ def along(x: Array, v: Array, with_product: Array) -> Probe:
     return Probe(x, v, count(with_product), jnp.ones_like(x), jnp.zeros_like(x))
 
 
-def take(problem: Problem, probe: Probe, held: Held | None) -> Row:
+def take(
+    problem: Problem, probe: Probe, factor: Factor | None, held: Held | None, leg: Array
+) -> tuple[Row, Held | None, Array]:
     """With no region to keep to, CG needs a third of the kernels of `truncated_cg`.
 
-    If the solve has come to need its sparse factor, this run has one too.
+    Many flat directions make it crawl, as a softmax's redundant class does. So it has the legs of
+    `factors`, a probe to each: one that is cut short leaves FRESH, and is to be taken again.
     """
     x, v, steps, scale, shift = probe
-    there, factor = problem.evaluate(bounds.feasible(problem, x)), held and problem.sparse
+    there, spent = problem.evaluate(bounds.feasible(problem, x)), count(0)
 
     def times(hessian: Operator, p: Array) -> Array:
         return finite_or(scale * hessian(scale * p), 0) + shift * p
 
-    def precondition(_: Array, r: Array) -> Array:
-        assert factor is not None
-        return factor.solve(made.arrays, r)
-
     def step(carry: tuple[Row, Array, Array, Array]) -> tuple[Row, Array, Array, Array]:
         row, r, last, first = carry
-        z = r if factor is None else only_if(made.found, precondition, r)
+        z = r if factor is None else precondition(r)
         p = z + divide(rz := dot(r, z), last) * row.direction
         image, rr = times(there.hessian, p), rz if factor is None else dot(r, r)
         alpha, first = divide(rz, curvature := dot(p, image)), jnp.where(row.steps > 0, first, rr)
@@ -71,12 +71,16 @@ def take(problem: Problem, probe: Probe, held: Held | None) -> Row:
         return Row(*row[:2], *rest), r - alpha * image, rz, first
 
     if factor is not None and held is not None:
-        matrix = functools.partial(times, there.factorisable)
-        most = (steps - 1) * count(held.factor.found)
-        made = factor.factorise(matrix, jnp.ones_like(x, bool), most)
-        steps -= made.products
+        everywhere, fresh, most = jnp.ones_like(x, bool), (steps > 1) & (leg == FRESH), steps - 1
+        source = Source(factor, functools.partial(times, there.factorisable), jnp.ones_like(x))
+        held = only_if(fresh, lambda on, old: source.build(everywhere, count(on) * most, old), held)
+        leg, spent = jnp.where(fresh, KEPT, leg), count(fresh) * held.factor.products
+        used = (steps > 1) & (leg == KEPT) & held.factor.found
+        precondition = source.preconditioner(held, everywhere, used)
+        steps = jnp.where(leg == PLAIN, jnp.minimum(steps, held.factor.cost), steps - spent)
     fun, slope = there.point.fun, dot(finite_or(there.point.gradient, 0), v)
     zeros, zero = jnp.zeros_like(v), jnp.zeros_like(fun)
     start = Row(fun, slope, zeros, zeros, zero, zeros, steps > 0, count(0)), v, zero, zero
     row = while_packed(lambda c: c[0].unfinished & (c[0].steps < steps), step, start)[0]
-    return row if factor is None else row._replace(steps=row.steps + made.products)
+    leg = jnp.where((leg == PLAIN) & row.unfinished & (steps < probe.steps), FRESH, leg)
+    return row._replace(steps=row.steps + spent), held, leg
