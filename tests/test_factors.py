@@ -56,9 +56,6 @@ def found(matrix, dtype, known=None, most=10**7):
 def test_the_search_finds_every_entry_and_no_other(kind, dtype):
     matrix = graph(kind, 20_000)
     whole, products = found(matrix, dtype)
-    # In float32, the link between the arrow's two dense rows is lost in the rounding of both.
-    if kind == "arrow" and dtype is np.float32:
-        whole += sparse.csr_array(([1.0, 1.0], ([3, 7], [7, 3])), matrix.shape)
     assert (whole.astype(bool) != matrix.astype(bool)).nnz == 0
     assert products < tolerance(dtype, 400, 250)
     colours = len((own := Pattern(whole)).readings)
@@ -66,6 +63,15 @@ def test_the_search_finds_every_entry_and_no_other(kind, dtype):
     assert_allclose(
         answered(own.sampled(), lambda v: matrix @ v).data, matrix.sorted_indices().data
     )
+
+
+def test_a_dense_row_is_found_whole_though_each_entry_is_lost_beside_the_others_in_float32():
+    shared = sparse.csr_array(np.random.default_rng(0).uniform(0, 2e-3, (1, 5000)))
+    matrix = sparse.block_array([[[[5.0]], shared], [shared.T, graph("mesh", 5000)]], format="csr")
+    whole, products = found(matrix, np.float32)
+    assert_allclose(whole[[0]].toarray(), matrix[[0]].toarray(), rtol=1e-6)
+    assert (whole.astype(bool) < matrix.astype(bool)).nnz == 0
+    assert products < 400
 
 
 def test_the_search_corrects_what_is_known_and_soon_gives_up_on_a_dense_matrix():

@@ -351,3 +351,25 @@ def test_a_valley_whose_f_is_all_rounding_is_no_success_short_of_its_end():
     for move in np.random.default_rng(0).uniform(0.9, 1.1, (30, 6)):
         result = jaxtr.minimize(valleys, np.repeat([-1.2, 1], 3) * move)
         assert not result.success or np.allclose(result.x, 1, atol=0.01)
+
+
+def quartics(x, line, centre):
+    return (line[:2] @ x - line[2]) ** 2 + (x[1] - centre) ** 4
+
+
+@pytest.mark.parametrize(("line", "centre"), [([1, 1, 1], 0), ([1, -2, 0], 1)])
+def test_the_zero_of_a_quartic_is_neither_a_slope_nor_a_valley(line, centre, dtype):
+    for x0 in np.random.default_rng(0).uniform([2.8, 1.9], [3.2, 2.1], (40, 2)):
+        result = jaxtr.minimize(quartics, x0, (np.array(line, dtype), dtype(centre)))
+        assert result.success, result.message
+        assert_allclose(result.x[1], centre, atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_redundant_class_is_certified_for_the_price_of_a_factor():
+    rng = np.random.default_rng(0)
+    a, y = rng.normal(size=(1000, 60)), np.eye(4)[rng.integers(4, size=1000)]
+    result = jaxtr.minimize(lambda w: -jnp.sum(y * jax.nn.log_softmax(a @ w)), np.zeros((60, 4)))
+    assert result.success, result.message
+    assert not result.isolated
+    assert result.nhev < 1000

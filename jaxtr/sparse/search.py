@@ -11,7 +11,7 @@ from collections.abc import Generator
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, eye_array, vstack
 
 T = TypeVar("T")
 Asking = Generator[np.ndarray, np.ndarray, T]
@@ -20,6 +20,7 @@ MOST_BUCKETS = 512  # and so about the most entries in a typical row
 MOST_ROUNDS = 20  # each leaves a quarter of the unknown entries, or less
 CROWDED = 0.65  # the share of the rows that a bucket may meet
 MOST_NOISY = 0.1  # the share that may be left unexplained
+MOST_WHOLE = 64  # rows that are read by a product each, which takes fewer than a round
 WINDOW = 0.05  # about a whole number, in which a ratio is taken for it
 
 
@@ -51,17 +52,27 @@ def _in_bucket(
     return first[rows] / weights[places], rows, columns[places]
 
 
+def _with_whole(matrix: csr_array, rows: np.ndarray) -> Asking[csr_array]:
+    eye, read = eye_array(matrix.shape[0], format="csr"), []
+    for row in rows:
+        read.append(csr_array((yield np.arange(matrix.shape[0]) == row)[None]))
+    rest = eye - eye[rows].T @ eye[rows]
+    half = eye[rows].T @ vstack(read) @ (eye + rest) / 2  # of what two such rows share
+    return csr_array(rest @ matrix @ rest + half + half.T)
+
+
 def completed(
     matrix: csr_array, v: np.ndarray, image: np.ndarray, error: float, most_entries: int
 ) -> Asking[csr_array | None]:
     """The matrix that has this product with v, or None if it is not sparse.
 
     `error` is that of a product. An entry with less than its root of the row's size goes unseen.
+    Many such add up in a dense row, so the last few rows are read whole, as their columns.
     """
     size, rng, tolerance = len(v), np.random.default_rng(0), error**0.5
     for rounds in itertools.count():
         wrong, least = unexplained(matrix, v, image, tolerance)
-        if rounds == MOST_ROUNDS or not wrong.any():
+        if rounds == MOST_ROUNDS or wrong.sum() <= MOST_WHOLE:
             break
         least /= 4  # several entries may add up to it
         order, buckets = rng.permutation(size), 1
@@ -81,8 +92,13 @@ def completed(
         both = coo_array((np.r_[values, values] + 1j, places), matrix.shape).tocsr()
         both.data = both.data.real / both.data.imag
         matrix = matrix + both
-    if wrong.mean() > MOST_NOISY:
+    if wrong.sum() > max(MOST_NOISY * size, MOST_WHOLE):
         return None
     whole = matrix.tocoo()
     kept = abs(whole.data) > np.minimum(least[whole.row], least[whole.col]) / 8
-    return csr_array((whole.data[kept], (whole.row[kept], whole.col[kept])), matrix.shape)
+    matrix = csr_array((whole.data[kept], (whole.row[kept], whole.col[kept])), matrix.shape)
+    unread = np.ones(size, bool)
+    # A mistake that is undone in one row comes to light in another.
+    while 0 < (wrong := unexplained(matrix, v, image, tolerance)[0] & unread).sum() <= MOST_WHOLE:
+        matrix, unread = (yield from _with_whole(matrix, np.flatnonzero(wrong))), unread & ~wrong
+    return matrix

@@ -64,9 +64,10 @@ def _read(task: Task, site: Site, base: Level, notes: Notes) -> Reading:
 
     # A symmetry, or a valley that rounding hides? There x grows until the terms of x'Hx cancel, and
     # a slope is the sooner sign. Where Ax = 0 is solved, x is a null vector, and hides nothing.
-    net = abs(seen.energy) + fun
-    null = net <= 2 * seen.jitter + (eps * magnitude) ** 2
-    null &= dot(site.x, site.x) < FAR**2 * jnp.maximum(site.start_squared, 1)
+    # Nor does the zero of a quartic that points at the origin, unless x has run off to reach it.
+    net, growth = abs(seen.energy) + fun, dot(site.x, site.x) / jnp.maximum(site.start_squared, 1)
+    null = (net <= 2 * seen.jitter + (eps * magnitude) ** 2) & (growth < FAR**2)
+    null |= flats.curved & (fun <= (eps * magnitude) ** 2) & (growth < CLEAR**2)
     grown = jnp.minimum(site.travelled, magnitude) ** 2
     valley = ~null & ((grown > CANCELLATION**2 * net) | (flats.sloped & (grown > CLEAR**2 * net)))
     # Beside real curvature that is all but flat, "flat" may only mean too soft to see. Nor can a

@@ -72,7 +72,8 @@ def _shape(site: Site, base: Level, last: Notes) -> tuple[Array, Array, Array]:
     error = jnp.where(exact, base.noise, CLEAR * value_error(site.eps, fun))
     slope = jnp.maximum(jnp.maximum(least, -most) - CLEAR * (most - least), 0)
     # But in a curved valley whose f is all rounding, so is the curvature, and it bounds nothing.
-    energy = jnp.where(exact & curved, 0, last.energy)
+    # There a slope counts if x could go a noticeable way before f reached zero; at a quartic, not.
+    energy = jnp.where(exact & curved & (NEGLIGIBLE * slope < fun), 0, last.energy)
     falls = (slope / error * slope > error + energy) | (low < -CLEAR * allowed)
     return curved, lopsided, falls
 
