@@ -365,7 +365,6 @@ def test_the_zero_of_a_quartic_is_neither_a_slope_nor_a_valley(line, centre, dty
         assert_allclose(result.x[1], centre, atol=1e-3)
 
 
-@pytest.mark.thorough
 def test_a_redundant_class_is_certified_for_the_price_of_a_factor():
     rng = np.random.default_rng(0)
     a, y = rng.normal(size=(1000, 60)), np.eye(4)[rng.integers(4, size=1000)]
@@ -373,3 +372,13 @@ def test_a_redundant_class_is_certified_for_the_price_of_a_factor():
     assert result.success, result.message
     assert not result.isolated
     assert result.nhev < 1000
+
+
+def test_effects_that_no_row_has_leave_a_singular_fit_a_quick_success(dtype):
+    rng = np.random.default_rng(0)
+    i, j, y = rng.integers(3000, size=9000), rng.integers(800, size=9000), rng.normal(size=9000)
+    y = y.astype(dtype)
+    result = jaxtr.minimize(lambda x: jnp.sum((x[i] + x[3000 + j] - y) ** 2), np.zeros(3800))
+    assert result.success, result.message
+    assert not result.isolated
+    assert result.nhev < 1500

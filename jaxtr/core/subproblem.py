@@ -145,8 +145,10 @@ def propose(
     plan = rules.plan(limits, now, model, request.confirming)
     size = curvature_test.size_of_b(largest_eigenvalue)
     usual = _capped(plan.truncation, limits, request.confirming)
-    if cache is not None and not model.formed:
+    if model.scaling is not None and not model.formed:
         noise = curvature_test.leaning(noise, model.in_own_variables(now.x))
+        # z would run off along a row of zeros, and end the test before it had resolved the rest.
+        noise = jnp.where(request.certifying & (model.scaling.sensitivity == 0), 0, noise)
     posed, truncation = curvature_test.pose(model, usual, request, size * noise, rules.probe_steps)
     room = problem.box and _room(problem.box, now.x, testing)
     size = jnp.where(testing, size, now.gradient_norm)

@@ -4,8 +4,9 @@ Along a line through x, probes go out on both sides at doubling distances, and t
 the nearest change. A lower point is where the solve goes on. If f is level on both sides, or rises
 on both, x is a minimiser. A rise on one side alone is a *tail*, if a variable may saturate.
 
-The first line moves all the insensitive variables. If f changes, they are tried one by one. The
-last line scales x: on separable data the terms of g cancel, and all else looks like a minimum.
+The first lines move all the insensitive variables: those with no curvature, and then the rest. If f
+changes, they are tried one by one. The last line scales x: on separable data the terms of g cancel,
+and all else looks like a minimum.
 """
 
 import operator
@@ -23,7 +24,7 @@ from jaxtr.core.certificate.steadiness import Level
 from jaxtr.core.certificate.table import Findings
 from jaxtr.core.tolerances import NEGLIGIBLE
 
-TOGETHER, OVER = 0, -1  # the numbers of the first line, and of none
+TOGETHER, OVER = 0, -1  # the numbers of the first lines, and of none
 MOST_ALONE, MOST_NAMED = 256, 16  # lines, before the rest go together again; and with a tail
 FARTHEST, HALVINGS = 2.0**16, 20  # in spans, while f stays level; and then in bisection
 FARTHER = 16.0  # than the first rise, by which the other side must have risen too
@@ -112,6 +113,7 @@ def _judged(site: Site, last: Notes, moved: Array, kind: tuple[Array, ...]) -> N
     remote = (known.remote | (known.may_saturate & used)) & ~site.has_dead
     tail = jnp.where(level, remote & ~closed, lopsided & known.may_saturate)
     return last._replace(
+        number=last.number + count(~(first & level)),
         line=no_notes(site.x).line,
         shallow=last.shallow | (stands & ~scaling & (sloped < AGREEMENTS)),
         unsure=last.unsure | (stands & slopeless & ~(level | alone)),
@@ -126,7 +128,8 @@ def ask(site: Site, seen: steadiness.Notes, base: Level, last: Notes, found: Fin
     order = jnp.where(seen.insensitive & ~last.tried, 2 + pseudo_random(x, site.state.nit), 0)
     scaling, most = largest(order) == 0, jnp.where(found.tail, count(MOST_NAMED), MOST_ALONE)
     alone = (last.number > TOGETHER) & (last.number <= most)
-    moved = jnp.where(alone, order == largest(order), order > 0)
+    apart = (last.number == TOGETHER) & some((order > 0) & ~site.felt)
+    moved = jnp.where(alone, order == largest(order), (order > 0) & ~(apart & site.felt))
     moved = jnp.where(scaling, site.free & ~site.vanished, moved)
     v = jnp.where(moved, jnp.where(scaling, x, site.onward), 0)
     v, side = jnp.where(line.taken & 1 == 1, -v, v), line.sides[0]
@@ -147,7 +150,7 @@ def ask(site: Site, seen: steadiness.Notes, base: Level, last: Notes, found: Fin
         rounded = base.noise > NEGLIGIBLE * abs(site.fun)
         judged = _judged(site, now, moved, (alone, scaling, unfelt, rounded))
         over = scaling | ((after.lowest < 0) & found.lower & (last.number > TOGETHER))
-        judged = judged._replace(number=jnp.where(over, OVER, last.number + 1))
+        judged = judged._replace(number=jnp.where(over, OVER, judged.number))
         return select(after.taken == after.end, judged, now)
 
     scales &= jnp.logical_not(found.lower | found.tail)
