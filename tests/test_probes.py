@@ -213,9 +213,8 @@ def test_the_examination_is_a_small_program(network, most, monkeypatch):
 
     def nothing(wanted, task, state, test):
         findings, none = jax.tree.map(jnp.asarray, examination.Findings()), jnp.int32(0)
-        return examination.Examination(
-            findings, test, findings.tail, jnp.zeros_like(state.start, bool), none, none
-        )
+        nowhere, held = jnp.zeros_like(state.start, bool), state.cache.held
+        return examination.Examination(findings, test, findings.tail, nowhere, held, none, none)
 
     monkeypatch.setattr(examination, "examine_if", nothing)
     added = whole - fusions()

@@ -37,6 +37,7 @@ class Task(NamedTuple):
     first_size: Array  # the length of the start, and at least 1
     factor: Factor | None
     lockstep: Lockstep | None = None  # for one pass of a batch
+    eager: bool = False  # the stage is a program of its own
 
     @property
     def least_products(self) -> int:
@@ -130,7 +131,7 @@ def _room(box: Box, x: Array, testing: Array) -> Box:
 def propose(
     task: Task, here: Evaluation, now: Standpoint, secant: Secant | None, request: Request
 ) -> Proposal:
-    (problem, rules, limits, noise, _, factor, lockstep), testing = task, request.testing
+    (problem, rules, limits, noise, _, factor, lockstep, _), testing = task, request.testing
     situation = Situation(problem, now, request)
     largest_eigenvalue = now.progress.largest_eigenvalue
     if (cache := now.cache) is not None:

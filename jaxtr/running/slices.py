@@ -55,7 +55,7 @@ def _room_for_a_factor(theta: Theta, limits: Limits, x: Array, method: Method) -
 def _second(
     theta: Theta, limits: Limits, work: Array, iterate: Iterate, held: Held | None, method: Method
 ) -> tuple[Iterate, Held | None, Result, Array]:
-    task = engine.task(theta, limits, method, iterate.start, second=True)
+    task = engine.task(theta, limits, method, iterate.start, second=True)._replace(eager=True)
     own = stages.run(task, engine.for_second_stage(task, iterate, held), work)
     result = engine.result_for(theta, outcome_of(own, method))
     return engine.rejoined(own, iterate), own.cache and own.cache.held, result, ~own.running

@@ -22,8 +22,7 @@ from jaxtr.core.tolerances import CLEAR, FAR, NEGLIGIBLE, flat, least_decrease
 CANCELLATION = 30  # of the terms of x'Hx, in length; along a symmetry x does not grow so
 Notes = tuple[steadiness.Notes, bracketing.Notes, flatness.Notes]
 Reading = tuple[Findings, Array, Array]  # with whether x is isolated, and whether it is in doubt
-# Going on; ...; the factor and its leg; evaluations and products.
-Carry = tuple[Array, Notes, Reading, Held | None, Array, Array, Array]
+Carry = tuple[Array, Notes, Reading, Any, Array, Array]  # going on; ...; evaluations and products
 
 
 class Examination(NamedTuple):
@@ -65,9 +64,10 @@ def _read(task: Task, site: Site, base: Level, notes: Notes) -> Reading:
     # A symmetry, or a valley that rounding hides? There x grows until the terms of x'Hx cancel, and
     # a slope is the sooner sign. Where Ax = 0 is solved, x is a null vector, and hides nothing.
     # Nor does the zero of a quartic that points at the origin, unless x has run off to reach it.
-    net, growth = abs(seen.energy) + fun, dot(site.x, site.x) / jnp.maximum(site.start_squared, 1)
-    null = (net <= 2 * seen.jitter + (eps * magnitude) ** 2) & (growth < FAR**2)
-    null |= flats.curved & (fun <= (eps * magnitude) ** 2) & (growth < CLEAR**2)
+    net = abs(seen.energy) + fun
+    now, first = dot(site.x, site.x), jnp.maximum(site.start_squared, 1)
+    null = (net <= 2 * seen.jitter + (eps * magnitude) ** 2) & (now < FAR**2 * first)
+    null |= flats.curved & (fun <= (eps * magnitude) ** 2) & (now < CLEAR**2 * first)
     grown = jnp.minimum(site.travelled, magnitude) ** 2
     valley = ~null & ((grown > CANCELLATION**2 * net) | (flats.sloped & (grown > CLEAR**2 * net)))
     # Beside real curvature that is all but flat, "flat" may only mean too soft to see. Nor can a
@@ -106,7 +106,7 @@ def examine_if(
 
     def probe_once(carry: Carry, *given: Any) -> Carry:
         """For the first question that is open. The pass that finds none has the last word."""
-        (_, notes, _, held, leg, evaluations, products), site = carry, Site(problem, *given)
+        (_, notes, _, aid, evaluations, products), site = carry, Site(problem, *given)
         findings, isolated, doubted = _read(task, site, base := level(site, notes[0]), notes)
         lines = bracketing.ask(site, notes[0], base, notes[1], findings)
         flats = flatness.ask(site, base, notes[2], doubted)
@@ -117,28 +117,29 @@ def examine_if(
         probe = select(turn == 0, questions[0].probe, select(turn == 1, lines.probe, flats.probe))
         left = jnp.where(turn < 0, 0, task.limits.maxhev - site.state.nhev - products)
         probe = loops.once(probe._replace(steps=jnp.minimum(probe.steps, left)))
-        row, held, after = probes.take(problem, probe, task.factor, held, leg)
-        stands = (leg != factors.PLAIN) | (after == leg)
-        noted: Any = tuple(
-            select(stands & (turn == k), q.note(row), notes[k]) for k, q in enumerate(questions)
-        )
+        row, aid = probes.take(problem, probe, factor, aid)
+        noted: Any = [select(turn == k, q.note(row), notes[k]) for k, q in enumerate(questions)]
+        if aid is not None:
+            noted[2] = select(aid.leg == factors.FRESH, notes[2], noted[2])
         findings = jax.tree.map(jnp.asarray, findings._replace(out_of_products=turn >= 0))
         spent = evaluations + 1, products + row.steps
-        return left > 0, noted, (findings, isolated, no), held, after, *spent
+        return left > 0, (*noted,), (findings, isolated, no), aid, *spent
 
     known = Saturation(no, no, no, no)
     if problem.saturation is not None:
         known = loops.only_if(wanted, surveyed, Saturation.none(x))
     notes = steadiness.no_notes(x), bracketing.no_notes(x), flatness.no_notes(x)
     unread = jax.tree.map(jnp.asarray, Findings()), no, no
-    held, given = state.cache.held, state._replace(cache=state.cache._replace(held=None))
-    leg = jnp.where(held is not None and held.factor.found, count(factors.FRESH), factors.PLAIN)
-    start: Carry = wanted, notes, unread, held, leg, count(0), count(0)
-    end = loops.while_packed(lambda carry: carry[0], probe_once, start, given, test, known)
-    _, (_, lines, flats), (findings, isolated, _), held, leg, *spent = end
-    if held is not None:  # one that the probes have made is not of H
-        found = held.factor.found & (leg != factors.KEPT)
-        held = held._replace(factor=held.factor._replace(found=found))
+    # Another copy of the factor would add a third to the kernels that the user's `jit` gets here.
+    factor, held = task.factor if task.eager else problem.sparse, state.cache.held
+    aid = factor and held and probes.Aid(held, count(factors.PLAIN))
+    start: Carry = wanted, notes, unread, aid, count(0), count(0)
+    state = state._replace(cache=state.cache._replace(held=None))
+    end = loops.while_packed(lambda carry: carry[0], probe_once, start, state, test, known)
+    _, (_, lines, flats), (findings, isolated, _), last, *spent = end
+    if last is not None:  # one that the probes have made is not of H
+        found = last.held.factor.found & (last.leg != factors.KEPT)
+        held = last.held._replace(factor=last.held.factor._replace(found=found))
 
     least = jnp.where(test.outcome == cg.NONCONVEX, jnp.minimum(test.curvature, 0), 0)
     saddle = test._replace(direction=flats.v, curvature=flats.energy, outcome=count(cg.NONCONVEX))

@@ -46,16 +46,18 @@ def along(x: Array, v: Array, with_product: Array) -> Probe:
     return Probe(x, v, count(with_product), jnp.ones_like(x), jnp.zeros_like(x))
 
 
-def take(
-    problem: Problem, probe: Probe, factor: Factor | None, held: Held | None, leg: Array
-) -> tuple[Row, Held | None, Array]:
-    """With no region to keep to, CG needs a third of the kernels of `truncated_cg`.
+class Aid(NamedTuple):
+    """Many flat directions make CG crawl, as a softmax's redundant class does. So it has the legs
+    of `factors`, a probe to each. One that is cut short leaves FRESH, and is taken again."""
 
-    Many flat directions make it crawl, as a softmax's redundant class does. So it has the legs of
-    `factors`, a probe to each: one that is cut short leaves FRESH, and is to be taken again.
-    """
+    held: Held
+    leg: Array
+
+
+def take(problem: Problem, probe: Probe, factor: Factor | None, aid: Any) -> tuple[Row, Any]:
+    """With no region to keep to, CG needs a third of the kernels of `truncated_cg`."""
     x, v, steps, scale, shift = probe
-    there, spent = problem.evaluate(bounds.feasible(problem, x)), count(0)
+    there = problem.evaluate(bounds.feasible(problem, x))
 
     def times(hessian: Operator, p: Array) -> Array:
         return finite_or(scale * hessian(scale * p), 0) + shift * p
@@ -70,8 +72,9 @@ def take(
         rest = p, image, curvature, row.solution + alpha * p, unfinished, row.steps + 1
         return Row(*row[:2], *rest), r - alpha * image, rz, first
 
-    if factor is not None and held is not None:
-        everywhere, fresh, most = jnp.ones_like(x, bool), (steps > 1) & (leg == FRESH), steps - 1
+    if factor is not None:
+        (held, leg), everywhere = aid, jnp.ones_like(x, bool)
+        fresh, most = (steps > 1) & (leg == FRESH), steps - 1
         source = Source(factor, functools.partial(times, there.factorisable), jnp.ones_like(x))
         held = only_if(fresh, lambda on, old: source.build(everywhere, count(on) * most, old), held)
         leg, spent = jnp.where(fresh, KEPT, leg), count(fresh) * held.factor.products
@@ -82,5 +85,7 @@ def take(
     zeros, zero = jnp.zeros_like(v), jnp.zeros_like(fun)
     start = Row(fun, slope, zeros, zeros, zero, zeros, steps > 0, count(0)), v, zero, zero
     row = while_packed(lambda c: c[0].unfinished & (c[0].steps < steps), step, start)[0]
+    if factor is None:
+        return row, None
     leg = jnp.where((leg == PLAIN) & row.unfinished & (steps < probe.steps), FRESH, leg)
-    return row._replace(steps=row.steps + spent), held, leg
+    return row._replace(steps=row.steps + spent), Aid(held, leg)
