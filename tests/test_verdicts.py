@@ -348,7 +348,7 @@ def test_a_valley_whose_f_is_all_rounding_is_no_success_short_of_its_end():
     def valleys(x):
         return verdict_problems.valleys(jnp, x, np.float32([1e8, 100, 100]))
 
-    for move in np.random.default_rng(0).uniform(0.9, 1.1, (30, 6)):
+    for move in np.random.default_rng(0).uniform(0.9, 1.1, (200, 6)):
         result = jaxtr.minimize(valleys, np.repeat([-1.2, 1], 3) * move)
         assert not result.success or np.allclose(result.x, 1, atol=0.01)
 
