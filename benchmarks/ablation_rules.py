@@ -153,6 +153,7 @@ ENDINGS = {
     "the stop at divergence": [output(iteration, "_diverges", _no)],
     "the plain certificate's bound on H": [output(regular, "_is_conditioned", lambda *_: True)],
     "the step out of a saddle": limit("saddle"),
+    "that step, where only slopes show it": [output(preconditioned, "_leaves_a_saddle", _no)],
     "curvature found again": [value(steadiness, "STEADY", np.inf)],
     "zero checked for a tiny variable": [argument(examination, "level", 1, fields(zeroed=0))],
     "a gradient that has cancelled": [output(progress, "cancelled", lambda *_: 0)],

@@ -382,3 +382,16 @@ def test_effects_that_no_row_has_leave_a_singular_fit_a_quick_success(dtype):
     assert result.success, result.message
     assert not result.isolated
     assert result.nhev < 1500
+
+
+@pytest.mark.usefixtures("float32")
+def test_factors_leave_zero_though_the_first_negative_curvature_is_too_slight_for_f():
+    def misfit(x, matrix):
+        return verdict_problems.factors(jnp, x, matrix)
+
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        matrix = rng.normal(size=(50, 2)) @ rng.normal(size=(2, 50))
+        matrix = np.float32(matrix + 0.1 * rng.normal(size=matrix.shape))
+        least = np.sum(np.linalg.svd(matrix)[1][2:] ** 2)
+        assert_allclose(jaxtr.minimize(misfit, np.zeros(200), (matrix,)).fun, least, rtol=1e-3)

@@ -98,6 +98,14 @@ def _is_noisy(eps: float, here: Standpoint[Cache], trial: Trial) -> Array:
     return jnp.abs(trial.decrease) <= eps * here.cache.magnitude**2
 
 
+def _leaves_a_saddle(eps: float, here: Standpoint[Cache], trial: Trial) -> Array:
+    """The first negative curvature that CG meets may be too slight for f to show. It counts if the
+    slope at the far end bears the model out, and that slope then leads on."""
+    foreseen = here.search.step_length**2 * trial.predicted
+    borne_out = acceptance.is_blurred(eps, trial) & (abs(trial.by_slopes - foreseen) < foreseen / 2)
+    return here.step.escape & ~here.search.extrapolating & borne_out
+
+
 def accept(
     policy: acceptance.Policy, limits: Limits, here: Standpoint[Cache], trial: Trial
 ) -> Judgement:
@@ -107,7 +115,8 @@ def accept(
     decrease = jnp.where(noisy & agrees, estimate, acceptance.decrease(policy.eps, trial))
     # While retrying, the slopes are noise too, and any step that f cannot fault is taken.
     faultless = _is_retrying(limits, here) & (noisy | acceptance.is_blurred(policy.eps, trial))
-    return acceptance.judge(policy, here, trial, jnp.where(faultless, trial.predicted, decrease))
+    judged = acceptance.judge(policy, here, trial, jnp.where(faultless, trial.predicted, decrease))
+    return judged._replace(accepted=judged.accepted | _leaves_a_saddle(policy.eps, here, trial))
 
 
 def assess(eps: float, limits: Limits, here: Standpoint[Cache]) -> Assessment:
