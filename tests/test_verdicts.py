@@ -389,7 +389,7 @@ def test_factors_leave_zero_though_the_first_negative_curvature_is_too_slight_fo
     def misfit(x, matrix):
         return verdict_problems.factors(jnp, x, matrix)
 
-    for seed in range(100):
+    for seed in range(200):
         rng = np.random.default_rng(seed)
         matrix = rng.normal(size=(50, 2)) @ rng.normal(size=(2, 50))
         matrix = np.float32(matrix + 0.1 * rng.normal(size=matrix.shape))
