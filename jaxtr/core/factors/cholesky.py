@@ -56,7 +56,7 @@ def factor(problem: Problem, like: Array) -> Factor:
     rest = count(size), count(cost(problem)), count(1 + size**2 // problem.step_work)
 
     def blank() -> Factorised:
-        arrays = jnp.zeros((size, size), like.dtype), jnp.zeros(size, like.dtype)
+        arrays = jnp.zeros(size * size, like.dtype), jnp.zeros(size, like.dtype)
         return Factorised(arrays, jnp.asarray(False), *rest)
 
     def factorise(product: Operator, free: Array, most_products: Array) -> Factorised:
@@ -65,10 +65,11 @@ def factor(problem: Problem, like: Array) -> Factor:
         unit = jnp.where(jnp.eye(size, dtype=bool), 1, scale[:, None] * matrix * scale[None, :])
         most = shift * SHIFT_GROWTH ** (SHIFTS - 1.5)
         lower = shifted(unit, jnp.ones_like(scale), shift, SHIFT_GROWTH, most)[0]
-        return Factorised((lower, scale), jnp.isfinite(lower[-1, -1]), *rest)
+        # Flat and by columns, as LAPACK reads it. XLA would transpose a matrix around every loop.
+        return Factorised((lower.T.ravel(), scale), jnp.isfinite(lower[-1, -1]), *rest)
 
     def solve(arrays: tuple[Array, Array], b: Array) -> Array:
-        lower, scale = arrays
+        lower, scale = arrays[0].reshape(size, size).T, arrays[1]
         return (scale * cho_solve((lower, True), scale * b.ravel())).reshape(b.shape)
 
     return Factor(blank, factorise, solve)
