@@ -188,10 +188,10 @@ def test_the_choice_of_a_factor_inside_a_program():
         problem = dataclasses.replace(Problem(None, size, 1e-7, 1e-7), **facts)
         factor = factors.choose(problem, jnp.zeros(size))
         arrays = jax.tree.leaves(factor and jax.eval_shape(factor.blank))
-        return [array.shape[1] for array in arrays if array.ndim == 2]
+        has_dense = any(array.size == size**2 for array in arrays)
+        return ["band"] * any(array.ndim > 1 for array in arrays) + ["dense"] * has_dense
 
-    narrow = band.WIDTH + 1
     costly = [chosen(size, coupled=True) for size in (40, 500, 2000, 5000)]
-    assert costly == [[], [500], [narrow, 2000], [narrow]]
-    assert [chosen(size, coupled=True, local=False) for size in (2000, 5000)] == [[2000], []]
+    assert costly == [[], ["dense"], ["band", "dense"], ["band"]]
+    assert [chosen(size, coupled=True, local=False) for size in (2000, 5000)] == [["dense"], []]
     assert chosen(500, coupled=True, sharded=True) == []
