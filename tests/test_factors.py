@@ -183,15 +183,16 @@ def test_the_band_gives_way_to_the_dense_factor_if_the_matrix_is_wide():
         assert_allclose(matrix @ x, b, atol=1e-6)
 
 
+@pytest.mark.cpu  # an accelerator holds the band in blocks
 def test_the_choice_of_a_factor_inside_a_program():
     def chosen(size, **facts):
         problem = dataclasses.replace(Problem(None, size, 1e-7, 1e-7), **facts)
         factor = factors.choose(problem, jnp.zeros(size))
         arrays = jax.tree.leaves(factor and jax.eval_shape(factor.blank))
-        has_dense = any(array.size == size**2 for array in arrays)
-        return ["band"] * any(array.ndim > 1 for array in arrays) + ["dense"] * has_dense
+        return [array.size // size for array in arrays if array.size > size]
 
+    narrow = band.WIDTH + 1
     costly = [chosen(size, coupled=True) for size in (40, 500, 2000, 5000)]
-    assert costly == [[], ["dense"], ["band", "dense"], ["band"]]
-    assert [chosen(size, coupled=True, local=False) for size in (2000, 5000)] == [["dense"], []]
+    assert costly == [[], [500], [narrow, 2000], [narrow]]
+    assert [chosen(size, coupled=True, local=False) for size in (2000, 5000)] == [[2000], []]
     assert chosen(500, coupled=True, sharded=True) == []
