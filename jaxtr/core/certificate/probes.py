@@ -54,7 +54,9 @@ class Aid(NamedTuple):
     leg: Array
 
 
-def take(problem: Problem, probe: Probe, factor: Factor | None, aid: Any) -> tuple[Row, Any]:
+def take(
+    problem: Problem, probe: Probe, factor: Factor | None, aid: Aid | None
+) -> tuple[Row, Aid | None]:
     """With no region to keep to, CG needs a third of the kernels of `truncated_cg`."""
     x, v, steps, scale, shift = probe
     there = problem.evaluate(bounds.feasible(problem, x))
@@ -73,6 +75,7 @@ def take(problem: Problem, probe: Probe, factor: Factor | None, aid: Any) -> tup
         return Row(*row[:2], *rest), r - alpha * image, rz, first
 
     if factor is not None:
+        assert aid is not None
         (held, leg), everywhere = aid, jnp.ones_like(x, bool)
         fresh, most = (steps > 1) & (leg == FRESH), steps - 1
         source = Source(factor, functools.partial(times, there.factorisable), jnp.ones_like(x))
